@@ -1,0 +1,1 @@
+"""From CAN frames, live or logged, to samples."""

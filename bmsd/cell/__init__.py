@@ -1,0 +1,1 @@
+"""The cell profile, its tables, the built-in chemistries and fitting."""

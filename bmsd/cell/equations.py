@@ -1,0 +1,29 @@
+"""The equivalent circuit's equations, shared by fitting and estimation. Currents are C-rates.
+
+voltage = ocv + hysteresis * h + ohmic * c + transfer * asinh(c / c0) + sum(resistance_k * lagged_k)
+"""
+
+import numpy as np
+
+from bmsd.arrays import Floats, clamp
+
+TRANSFER_SCALE_C = 0.25
+SECONDS_PER_HOUR = 3600.0
+
+
+def transfer_shape(rate_c: Floats) -> Floats:
+    """Charge transfer (Butler-Volmer) grows ever more slowly with current."""
+    return np.arcsinh(rate_c / TRANSFER_SCALE_C)
+
+
+def relax(lagged_c: Floats, rate_c: Floats, decay: Floats) -> Floats:
+    """The current through an RC pair's resistor, after a step with decay = exp(-duration / tau)."""
+    return rate_c + (lagged_c - rate_c) * decay
+
+
+def shift_hysteresis(position: Floats, soc_change: Floats, span: float) -> Floats:
+    """Cross from the discharge branch (-1) to the charge branch (+1) over `span` of SOC.
+
+    Only net charge counts, so that regenerative braking does not pull a discharge off its branch.
+    """
+    return clamp(position + soc_change * (2 / span), -1.0, 1.0)

@@ -1,0 +1,198 @@
+"""Fit a profile's tables to records of known SOC.
+
+With the time constants fixed, voltage is linear in every table entry, so one smoothed, non-negative
+least-squares problem fits any mix of slow runs, pulses and drive cycles, with no starting guess.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
+
+TIME_CONSTANTS_S = (8.0, 60.0, 600.0)
+SOC_KNOTS = np.round(
+    np.concatenate([np.arange(0, 0.1, 0.01), np.arange(0.1, 0.96, 0.02), np.linspace(0.96, 1, 9)]), 3
+)
+_COARSE_KNOTS = np.array([0, 0.04, 0.08, 0.12, 0.16, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1])
+_ROUNDS = 7
+_SLOW_RATE_C = 0.15
+_LEAST_RESIDUAL_V = 0.003
+
+# Penalties, against data whose weights sum to about 1 at each temperature.
+_STRETCH = 1e-4
+_OCV_BEND = 1e-4
+_OCV_ACROSS_TEMPERATURE = 3e-3
+_HYSTERESIS_ALONG_SOC = 3e-3
+_HYSTERESIS_ACROSS_TEMPERATURE = 3e-3
+_RESISTANCE_ALONG_SOC = 1e-4
+_RESISTANCE_ACROSS_TEMPERATURE = 1e-5
+
+
+@dataclass(frozen=True)
+class Record:
+    """One test of one cell. The current belongs to the interval that ends at its row."""
+
+    time_s: Floats
+    rate_c: Floats
+    voltage_v: Floats
+    temperature_c: Floats
+    soc: Floats
+
+
+@dataclass(frozen=True)
+class FittedTables:
+    """Each table has a row per temperature and a column per SOC_KNOTS."""
+
+    ocv_v: Floats
+    hysteresis_v: Floats
+    ohmic_ohm_ah: Floats
+    transfer_v: Floats
+    branches_ohm_ah: Floats
+    residual_v: Floats
+    record_rmse_v: list[float]
+
+
+def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_span: float) -> FittedTables:
+    soc = np.concatenate([record.soc for record in records])
+    temperature_c = np.concatenate([record.temperature_c for record in records])
+    voltage_v = np.concatenate([record.voltage_v for record in records])
+    drivers = np.concatenate([_drivers(record, hysteresis_span) for record in records])
+    share = np.concatenate([_row_shares(record) for record in records]) * len(temperatures_c) / len(records)
+    stretchable = sparse.block_diag([sparse.csr_matrix(_slow_branches(record)) for record in records], "csr")
+    stretch = np.zeros(stretchable.shape[1])
+    penalty = _penalty(len(temperatures_c), drivers.shape[1] - 1)
+
+    weight, slope_v = share, np.zeros_like(soc)
+    for round_ in range(_ROUNDS):
+        aligned = soc + stretchable @ stretch
+        fine = _bilinear(aligned, SOC_KNOTS, temperature_c, temperatures_c)
+        coarse = _bilinear(aligned, _COARSE_KNOTS, temperature_c, temperatures_c)
+        design = sparse.hstack([fine, *(sparse.diags(driver) @ coarse for driver in drivers.T)], "csr")
+        stretching = sparse.diags(slope_v * (round_ < _ROUNDS - 1)) @ stretchable
+        entries, stretch = _solve(design, stretching, stretch, weight, voltage_v, penalty, len(temperatures_c))
+        ocv_v = entries[: fine.shape[1]].reshape(len(temperatures_c), -1)
+        below_v, above_v = (np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01))
+        slope_v = (above_v - below_v) / 0.02
+        error_v = voltage_v - design @ entries
+        residual_v = _local_rms(error_v, share, coarse, len(temperatures_c))
+        # Weight by the local residual, or the knee near empty bends everything else.
+        weight = share / ((coarse @ residual_v) ** 2 + 0.25 * error_v**2)
+        weight *= share.sum() / weight.sum()
+
+    tables = _refine(entries[fine.shape[1] :].reshape(-1, len(temperatures_c), len(_COARSE_KNOTS)))
+    ends = np.cumsum([len(record.soc) for record in records])[:-1]
+    return FittedTables(
+        ocv_v=ocv_v,
+        hysteresis_v=tables[0],
+        ohmic_ohm_ah=tables[1],
+        transfer_v=tables[2],
+        branches_ohm_ah=tables[3:],
+        residual_v=_refine(residual_v.reshape(len(temperatures_c), -1)),
+        record_rmse_v=[float(np.sqrt(np.mean(part**2))) for part in np.split(error_v, ends)],
+    )
+
+
+def _solve(
+    design: sparse.csr_matrix,
+    stretching: sparse.csr_matrix,
+    stretch: Floats,
+    weight: Floats,
+    voltage_v: Floats,
+    penalty: Floats,
+    temperatures: int,
+) -> tuple[Floats, Floats]:
+    """The table entries, and with them one Gauss-Newton step of the slow runs' stretch."""
+    entries = design.shape[1]
+    both = sparse.hstack([design, stretching], "csr")
+    weighted = both.T @ sparse.diags(weight)
+    normal = (weighted @ both).toarray() + linalg.block_diag(penalty, _STRETCH * np.eye(len(stretch)))
+    target = weighted @ (voltage_v + stretching @ stretch)
+    # The stretch may have either sign, so it is eliminated before the non-negative solve.
+    coupling = normal[:entries, entries:]
+    by_entries = np.linalg.solve(normal[entries:, entries:], coupling.T)
+    # The OCV is a running sum of non-negative steps, so it cannot fall.
+    running_sum = np.kron(np.eye(temperatures), np.tri(len(SOC_KNOTS)))
+    from_steps = linalg.block_diag(running_sum, np.eye(entries - len(running_sum)))
+    reduced = from_steps.T @ (normal[:entries, :entries] - coupling @ by_entries) @ from_steps
+    reduced_target = from_steps.T @ (target[:entries] - by_entries.T @ target[entries:])
+    root = linalg.cholesky(reduced + 1e-10 * np.eye(entries))
+    steps, _ = optimize.nnls(root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries)
+    solution = from_steps @ steps
+    return solution, np.linalg.solve(normal[entries:, entries:], target[entries:] - coupling.T @ solution)
+
+
+def _slow_branches(record: Record) -> Floats:
+    """How each row's SOC moves if a slow run's discharge, or its charge, counted one part too few.
+
+    Slow runs often come from another cell, and over their many hours a few mA of offset miscount points.
+    """
+    if np.quantile(np.abs(record.rate_c), 0.99) > _SLOW_RATE_C:
+        return np.zeros((len(record.soc), 0))
+    turn = int(np.argmin(record.soc))
+    discharged = np.concatenate([record.soc[:turn], np.full(len(record.soc) - turn, record.soc[turn])])
+    return np.column_stack([discharged - record.soc[0], record.soc - discharged])
+
+
+def _drivers(record: Record, hysteresis_span: float) -> Floats:
+    """What multiplies each table after the OCV, row by row."""
+    duration_s = np.diff(record.time_s, prepend=record.time_s[0])
+    decay = np.exp(-duration_s[:, None] / np.array(TIME_CONSTANTS_S))
+    soc_change = np.diff(record.soc, prepend=record.soc[0])
+    lagged_c, position = np.zeros_like(decay), np.ones_like(duration_s)  # records start charged and rested
+    for row in range(1, len(duration_s)):
+        lagged_c[row] = relax(lagged_c[row - 1], record.rate_c[row], decay[row])
+        position[row] = shift_hysteresis(position[row - 1], soc_change[row], hysteresis_span)
+    return np.column_stack([position, record.rate_c, transfer_shape(record.rate_c), lagged_c])
+
+
+def _row_shares(record: Record) -> Floats:
+    """Every record counts alike; within it, rows count by their time and by the charge they move."""
+    duration_s = np.minimum(np.diff(record.time_s, prepend=record.time_s[0]), 60.0)
+    moved = np.abs(record.rate_c) * duration_s / SECONDS_PER_HOUR
+    shares: Floats = (duration_s / duration_s.sum() + moved / moved.sum()) / 2
+    return shares
+
+
+def _bilinear(soc: Floats, soc_knots: Floats, temperature_c: Floats, knots_c: Floats) -> sparse.csr_matrix:
+    """The matrix that interpolates a flattened table at each row."""
+    x = np.interp(soc, soc_knots, np.arange(len(soc_knots)))
+    y = np.interp(temperature_c, knots_c, np.arange(len(knots_c)))
+    matrix = sparse.csr_matrix((len(soc), len(soc_knots) * len(knots_c)))
+    for column, x_weight in ((np.floor(x), 1 - x % 1), (np.ceil(x), x % 1)):
+        for row, y_weight in ((np.floor(y), 1 - y % 1), (np.ceil(y), y % 1)):
+            places = (np.arange(len(soc)), (row * len(soc_knots) + column).astype(int))
+            matrix += sparse.csr_matrix((x_weight * y_weight, places), matrix.shape)
+    return matrix
+
+
+def _roughness(temperatures: int, knots: int, order: int, along: float, across: float) -> Floats:
+    along_soc = np.kron(np.eye(temperatures), np.diff(np.eye(knots), order, axis=0))
+    across_temperature = np.kron(np.diff(np.eye(temperatures), axis=0), np.eye(knots))
+    roughness: Floats = along * along_soc.T @ along_soc + across * across_temperature.T @ across_temperature
+    return roughness
+
+
+def _penalty(temperatures: int, resistances: int) -> Floats:
+    knots = len(_COARSE_KNOTS)
+    resistance = _roughness(temperatures, knots, 1, _RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE)
+    penalty: Floats = linalg.block_diag(
+        _roughness(temperatures, len(SOC_KNOTS), 2, _OCV_BEND, _OCV_ACROSS_TEMPERATURE),
+        _roughness(temperatures, knots, 1, _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE),
+        *[resistance] * resistances,
+    )
+    return penalty
+
+
+def _local_rms(error_v: Floats, share: Floats, basis: sparse.csr_matrix, temperatures: int) -> Floats:
+    """The RMS error around each knot; a knot without data takes that of its neighbours."""
+    smoothing = _roughness(temperatures, len(_COARSE_KNOTS), 1, 1e-5, 1e-5)
+    mean_square = np.linalg.solve(np.diag(basis.T @ share) + smoothing, basis.T @ (share * error_v**2))
+    return np.sqrt(np.maximum(mean_square, _LEAST_RESIDUAL_V**2))
+
+
+def _refine(coarse: Floats) -> Floats:
+    return np.apply_along_axis(lambda row: np.interp(SOC_KNOTS, _COARSE_KNOTS, row), -1, coarse)

@@ -1,0 +1,86 @@
+"""The cell profile: a versioned JSON file of tables over temperature (rows) and SOC (columns)."""
+
+import json
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bmsd.errors import InputError, suggest
+from bmsd.textfiles import read_text
+from bmsd.validation import Section, validate
+
+FORMAT_VERSION = 1
+MAX_PROFILE_MIB = 4
+BUILT_IN_FOLDER = Path(__file__).parent / "profiles"
+
+Table = list[list[Annotated[float, Field(ge=0, le=100)]]]
+
+
+class Branch(Section):
+    """One RC pair."""
+
+    time_constant_s: float = Field(ge=0.1, le=1e6)
+    resistance_ohm_ah: Table
+
+
+class Profile(Section):
+    """Resistances are stored times the capacity (volts per C), so that one profile serves any size."""
+
+    format_version: Literal[1]
+    chemistry: str
+    source: str
+    capacity_ah: float | None = Field(gt=0)
+    soc: list[float] = Field(min_length=2, max_length=500)
+    temperature_c: list[Annotated[float, Field(ge=-60, le=100)]] = Field(min_length=1, max_length=50)
+    ocv_v: Table
+    hysteresis_v: Table
+    hysteresis_span: float = Field(gt=0, le=1)
+    ohmic_ohm_ah: Table
+    transfer_v: Table
+    branches: list[Branch] = Field(max_length=3)
+    residual_v: Table
+    ocv_std_v: Table
+    resistance_std: float = Field(gt=0, le=5)
+    soc_std_floor: float = Field(ge=0, le=0.3)
+
+    @model_validator(mode="after")
+    def _check_tables(self) -> Self:
+        for name, axis in (("soc", self.soc), ("temperature_c", self.temperature_c)):
+            if any(low >= high for low, high in pairwise(axis)):
+                raise ValueError(f"{name} must rise strictly")
+        if (self.soc[0], self.soc[-1]) != (0, 1):
+            raise ValueError("soc must run from 0 to 1")
+        names = ("ocv_v", "hysteresis_v", "ohmic_ohm_ah", "transfer_v", "residual_v", "ocv_std_v")
+        tables: dict[str, Table] = {name: getattr(self, name) for name in names}
+        tables |= {f"branches[{n}]": branch.resistance_ohm_ah for n, branch in enumerate(self.branches, 1)}
+        for name, table in tables.items():
+            if len(table) != len(self.temperature_c) or any(len(row) != len(self.soc) for row in table):
+                raise ValueError(f"{name} needs a row for each temperature_c and a column for each soc")
+        if any(low > high for row in self.ocv_v for low, high in pairwise(row)):
+            raise ValueError("ocv_v must not fall as soc rises")
+        return self
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN_FOLDER.glob("*.json"))
+
+
+def load_profile(name_or_path: str) -> Profile:
+    """Load a built-in chemistry or a profile file."""
+    path = Path(name_or_path)
+    if name_or_path.lower() in built_in_names():
+        path = BUILT_IN_FOLDER / f"{name_or_path.lower()}.json"
+    elif not path.suffix and not path.exists():
+        raise InputError(
+            f"{path.name!r} is neither a built-in chemistry nor a file; {suggest(path.name, built_in_names())}"
+        )
+    try:
+        data = json.loads(read_text(path, MAX_PROFILE_MIB))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); give a cell profile or a chemistry") from None
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(f"{path}: format_version {version} is newer than this bmsd reads; upgrade bmsd")
+    return validate(Profile, data, path)

@@ -1,0 +1,1 @@
+"""Built-in chemistries, written by tools/build_profiles.py."""

@@ -1,0 +1,32 @@
+"""The engine's input: one step of one pack."""
+
+from dataclasses import dataclass
+
+from bmsd.arrays import Floats, Mask
+
+# No lithium cell in use gives a reading outside these; a broken wire or a placeholder does.
+VALID_CELL_V = (1.0, 5.0)
+VALID_TEMPERATURE_C = (-40.0, 100.0)
+MAX_RATE_C = 100.0
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """Current is positive when charging, NaN is unknown, and arrays have one entry per cell."""
+
+    time_s: float
+    """When the step ended, on the source's clock. Only a label: estimation uses the duration."""
+    duration_s: float
+    current_a: float
+    """The mean over the step. NaN makes the step a gap, in which anything may have happened."""
+    charged_ah: float
+    discharged_ah: float
+    voltage_v: Floats
+    """The newest reading, until it goes stale."""
+    fresh: Mask
+    """Whether that reading arrived in this step. Each is used once."""
+    current_at_reading_a: Floats
+    temperature_c: Floats
+    lowest_v: float
+    """Of all valid readings in the step, those that a newer one replaced included."""
+    highest_v: float

@@ -1,0 +1,50 @@
+"""Find the SOC from one voltage, at rest or under load.
+
+A Kalman update from a wide prior goes wrong on a curve with knees and plateaus. Given the SOC the model
+is linear, so this solves it exactly for each SOC on a grid, and sums the result up as one Gaussian.
+"""
+
+import numpy as np
+
+from bmsd.arrays import Floats, Mask
+from bmsd.estimation import kalman
+from bmsd.estimation.model import SOC, CellModel, Readings
+
+SOC_GRID = np.linspace(0, 1, 201)
+_GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
+
+
+def prior_around(soc: Floats, std: Floats | float, wrong_chance: float) -> Floats:
+    """Weights over (grid, cells). Where `soc` is NaN, every SOC is as likely."""
+    bell = np.exp(-0.5 * ((SOC_GRID[:, None] - soc) / std) ** 2) / (std * np.sqrt(2 * np.pi))
+    weights: Floats = (1 - wrong_chance) * np.nan_to_num(bell) + wrong_chance
+    return weights
+
+
+def locate(
+    model: CellModel, readings: Readings, cells: Mask, prior: Floats, mean: Floats, covariance: Floats
+) -> tuple[Floats, Floats]:
+    """The chosen cells' states, from a prior over SOC and an independent one for the other states."""
+    grid = np.broadcast_to(SOC_GRID[:, None], prior.shape)
+    observation = model.observe(grid, readings, cells)
+    predicted_v = observation.curve_v(grid.T).T + np.vecdot(observation.weights, mean)
+    projection = kalman.project_linear(covariance, predicted_v, observation.weights)
+    innovation_v = readings.voltage_v[cells] - predicted_v
+    variance = projection.variance + observation.residual_v**2 + (0.2 * observation.polarisation_v) ** 2
+
+    log_weight = np.log(prior) - 0.5 * (innovation_v**2 / variance + np.log(variance))
+    weight = np.exp(log_weight - log_weight.max(axis=0))
+    weight /= weight.sum(axis=0)
+
+    gain = projection.cross_covariance / variance[..., None]
+    means = mean + gain * innovation_v[..., None]
+    means[..., SOC] = grid
+    located = np.einsum("gc,gci->ci", weight, means)
+    spread = means - located
+    covariance = (
+        covariance
+        - np.einsum("gc,gci,gcj->cij", weight, gain, projection.cross_covariance)
+        + np.einsum("gc,gci,gcj->cij", weight, spread, spread)
+    )
+    covariance[:, SOC, SOC] = np.einsum("gc,gc->c", weight, spread[..., SOC] ** 2) + _GRID_VARIANCE
+    return located, covariance

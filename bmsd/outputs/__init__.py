@@ -1,0 +1,1 @@
+"""MQTT, Prometheus and HTTP. They read the newest state and never hold up the engine."""

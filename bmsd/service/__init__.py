@@ -1,0 +1,1 @@
+"""Configuration, and the wiring of inputs, engine and outputs."""

@@ -1,0 +1,92 @@
+"""Strict pydantic models for users' files, and their errors in plain words."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic_core import ErrorDetails
+
+from bmsd.errors import InputError, nearest, suggest
+
+MAX_ERRORS_SHOWN = 10
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def beside_file(path: Path | str, info: ValidationInfo) -> Path:
+    """A service's working directory is arbitrary, so paths count from the file that names them."""
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / Path(path).expanduser()
+
+
+RelativePath = Annotated[Path, Field(strict=False), AfterValidator(beside_file)]
+
+
+def one_of(*choices: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if value not in choices:
+            raise ValueError(f"{value!r} is not valid; {suggest(value, choices)}")
+        return value
+
+    return AfterValidator(check)
+
+
+def validate(model: type[SectionT], data: object, path: Path) -> SectionT:
+    try:
+        return model.model_validate(data, context={"folder": path.parent})
+    except ValidationError as error:
+        problems = [f"{path}: {_explain(model, detail)}" for detail in error.errors()[:MAX_ERRORS_SHOWN]]
+        raise InputError("\n".join(problems)) from None
+
+
+def _explain(model: type[Section], detail: ErrorDetails) -> str:
+    location = detail["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    match detail["type"]:
+        case "extra_forbidden":
+            cause = f"unknown key; {_way_out(model, location)}"
+        case "missing":
+            cause = "missing; add this key"
+        case "value_error":
+            cause = detail["msg"].removeprefix("Value error, ")
+        case "model_type":
+            cause = f"should be a table of keys, not {detail['input']!r:.60}"
+        case "path_type":
+            cause = f"should be a path in quotes, not {detail['input']!r:.60}"
+        case _:
+            # A mistyped secret must not end up in the journal.
+            given = "" if "password" in location else f", not {detail['input']!r:.60}"
+            cause = detail["msg"].removeprefix("Input ") + given
+    return f"{key}: {cause}" if key else cause
+
+
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections_in(argument)
+
+
+def _key_paths(model: type[Section], prefix: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for name, field in model.model_fields.items():
+        yield (*prefix, name)
+        for section in _sections_in(field.annotation):
+            yield from _key_paths(section, (*prefix, name))
+
+
+def _way_out(model: type[Section], location: tuple[int | str, ...]) -> str:
+    *table, key = (part for part in location if isinstance(part, str))
+    paths = list(_key_paths(model))
+    siblings = [path[-1] for path in paths if list(path[:-1]) == table]
+    homes = [".".join(path) for path in paths if path[-1] == key]
+    if homes and nearest(key, siblings) is None:
+        return f"it belongs at {homes[0]}"
+    return suggest(key, siblings)

@@ -1,0 +1,1 @@
+"""DBC files that ship with bmsd."""

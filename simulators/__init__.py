@@ -1,0 +1,1 @@
+"""The virtual pack. It shares no equation or parameter with the estimator."""
