@@ -1,11 +1,21 @@
 """Faults in what the user gave us."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(Exception):
     """Shown without a traceback, with exit status 2. Names the file, the place, the cause and the way out."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Add to an error in a file the key or flag that named that file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:

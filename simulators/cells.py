@@ -47,10 +47,14 @@ class CellString:
     def _overpotential_v(self, current_a: float) -> Floats:
         rate_c = current_a / self._rated_ah * self._resistance_scale
         soc = np.clip(self.soc, 0, 1)
-        exchange_c = self.chemistry.exchange_current_c * np.sqrt((0.05 + soc) * (1.2 - soc)) / self._slowdown(0.45)
+        exchange_c = (
+            self.chemistry.exchange_current_c * np.sqrt((0.05 + soc) * (1.2 - soc)) / self._slowdown(0.45)
+        )
         thermal_v = 2 * _BOLTZMANN_V_PER_K * (self.temperature_c + _ZERO_C_IN_K)
         ohmic_v = self.chemistry.ohmic_v_per_c * self._slowdown(0.1) * rate_c
-        overpotential_v: Floats = ohmic_v + thermal_v * np.arcsinh(rate_c / (2 * exchange_c)) + self._electrolyte_v
+        overpotential_v: Floats = (
+            ohmic_v + thermal_v * np.arcsinh(rate_c / (2 * exchange_c)) + self._electrolyte_v
+        )
         return overpotential_v
 
     def voltage_v(self, current_a: float) -> Floats:
@@ -82,4 +86,6 @@ class CellString:
 
         heat_w = np.abs(current_a * self._overpotential_v(current_a))
         settled_c = self._ambient_c + heat_w * _COOLING_TIME_S / (_HEAT_CAPACITY_J_PER_K_AH * self._rated_ah)
-        self.temperature_c = settled_c + (self.temperature_c - settled_c) * np.exp(-duration_s / _COOLING_TIME_S)
+        self.temperature_c = settled_c + (self.temperature_c - settled_c) * np.exp(
+            -duration_s / _COOLING_TIME_S
+        )

@@ -13,23 +13,31 @@ from bmsd.arrays import Floats
 
 
 def _steps(filling: Floats, *steps: tuple[float, float, float]) -> Floats:
-    total_v: Floats = np.sum([height * np.tanh(steepness * (filling - at)) for height, steepness, at in steps], 0)
+    total_v: Floats = np.sum(
+        [height * np.tanh(steepness * (filling - at)) for height, steepness, at in steps], 0
+    )
     return total_v
 
 
 def graphite_v(filling: Floats) -> Floats:
-    stages_v = _steps(filling, (0.0909, 29.8538, 0.1234), (0.04478, 14.9159, 0.2769), (0.0205, 30.4444, 0.6103))
+    stages_v = _steps(
+        filling, (0.0909, 29.8538, 0.1234), (0.04478, 14.9159, 0.2769), (0.0205, 30.4444, 0.6103)
+    )
     return 0.2482 + 1.9793 * np.exp(-39.3631 * filling) - stages_v
 
 
 def nmc_v(filling: Floats) -> Floats:
-    phases_v = _steps(filling, (0.0428, 18.5138, 0.5542), (17.7326, 15.789, 0.3117), (-17.5842, 15.9308, 0.312))
+    phases_v = _steps(
+        filling, (0.0428, 18.5138, 0.5542), (17.7326, 15.789, 0.3117), (-17.5842, 15.9308, 0.312)
+    )
     return 4.4875 - 0.809 * filling - phases_v
 
 
 def lfp_v(filling: Floats) -> Floats:
     """Raised by 35 mV, so that against this anode the plateau stands at the 3.3 V of commercial cells."""
-    return 0.035 + 3.4077 - 0.020269 * filling + 0.5 * np.exp(-150 * filling) - 0.9 * np.exp(-30 * (1 - filling))
+    return (
+        0.035 + 3.4077 - 0.020269 * filling + 0.5 * np.exp(-150 * filling) - 0.9 * np.exp(-30 * (1 - filling))
+    )
 
 
 @dataclass(frozen=True)

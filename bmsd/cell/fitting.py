@@ -73,9 +73,13 @@ def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_spa
         coarse = _bilinear(aligned, _COARSE_KNOTS, temperature_c, temperatures_c)
         design = sparse.hstack([fine, *(sparse.diags(driver) @ coarse for driver in drivers.T)], "csr")
         stretching = sparse.diags(slope_v * (round_ < _ROUNDS - 1)) @ stretchable
-        entries, stretch = _solve(design, stretching, stretch, weight, voltage_v, penalty, len(temperatures_c))
+        entries, stretch = _solve(
+            design, stretching, stretch, weight, voltage_v, penalty, len(temperatures_c)
+        )
         ocv_v = entries[: fine.shape[1]].reshape(len(temperatures_c), -1)
-        below_v, above_v = (np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01))
+        below_v, above_v = (
+            np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01)
+        )
         slope_v = (above_v - below_v) / 0.02
         error_v = voltage_v - design @ entries
         residual_v = _local_rms(error_v, share, coarse, len(temperatures_c))
@@ -120,7 +124,9 @@ def _solve(
     reduced = from_steps.T @ (normal[:entries, :entries] - coupling @ by_entries) @ from_steps
     reduced_target = from_steps.T @ (target[:entries] - by_entries.T @ target[entries:])
     root = linalg.cholesky(reduced + 1e-10 * np.eye(entries))
-    steps, _ = optimize.nnls(root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries)
+    steps, _ = optimize.nnls(
+        root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries
+    )
     solution = from_steps @ steps
     return solution, np.linalg.solve(normal[entries:, entries:], target[entries:] - coupling.T @ solution)
 

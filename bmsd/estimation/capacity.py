@@ -91,14 +91,18 @@ class CapacityEstimator:
         # Errors within a window are all alike, so it is worth one reading, not their sum.
         weight = np.minimum(novelty, 1) * precision_sum / np.maximum(readings, 1)
 
-        projection = kalman.project_linear(self._covariance, np.vecdot(regressors, self._parameters), regressors)
+        projection = kalman.project_linear(
+            self._covariance, np.vecdot(regressors, self._parameters), regressors
+        )
         error = soc - projection.mean
         noise = np.maximum(1 / np.maximum(weight, 1e-12), (error / 3) ** 2 - projection.variance)
         self._parameters, self._covariance = kalman.update(
             self._parameters, self._covariance, projection, error, noise
         )
         forgetting = np.exp(-self._moved / MEMORY)
-        self._soc_moments = forgetting * self._soc_moments + weight * clamp(soc, 0, 1) ** np.arange(3)[:, None]
+        self._soc_moments = (
+            forgetting * self._soc_moments + weight * clamp(soc, 0, 1) ** np.arange(3)[:, None]
+        )
         self._publish(informative=(weight > 1) & (novelty > 0.01))
         self._move_origin(forgetting)
         self._open_window()
@@ -125,7 +129,9 @@ class CapacityEstimator:
         _, soc_mean, soc_square = self._soc_moments / np.maximum(self._soc_moments[0], 1e-12)
         span = np.sqrt(12 * np.maximum(soc_square - soc_mean**2, 1e-6))
         variance = self._covariance[:, _SOC_PER_CHARGE, _SOC_PER_CHARGE] * ratio**2
-        variance = np.minimum(variance + 2 * (self._soc_std_floor / span) ** 2, _PRIOR_VARIANCE[_SOC_PER_CHARGE])
+        variance = np.minimum(
+            variance + 2 * (self._soc_std_floor / span) ** 2, _PRIOR_VARIANCE[_SOC_PER_CHARGE]
+        )
         relative_std = np.sqrt(variance)
 
         passed = converged & (relative_std <= KNOWN_STD)

@@ -14,7 +14,7 @@ from bmsd.estimation.filters import DEFAULT_ESTIMATOR, ESTIMATORS
 from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.pack import pack_charge
 from bmsd.estimation.rest import RestWatch
-from bmsd.estimation.sample import Sample
+from bmsd.estimation.sample import MAX_RATE_C, Sample
 from bmsd.estimation.state import CellStates, Event, PackState
 
 DEFAULT_TAIL_C = 0.05
@@ -30,6 +30,11 @@ class PackSpec:
     initial_soc: float | None = None
     full_cell_v: float | None = None
     tail_current_a: float | None = None
+
+    @property
+    def max_current_a(self) -> float:
+        """A reading beyond this is no current, but a sensor's fault or its "not available"."""
+        return MAX_RATE_C * self.capacity_ah
 
 
 class Engine:
@@ -64,7 +69,9 @@ class Engine:
 
         if capacity.step(sample.duration_s, rate_c, *self._filter.voltage_evidence(readings), rested):
             soc_per_charge = 1 / capacity.ratio
-            self._filter.model.set_capacity(capacity.known, soc_per_charge, capacity.ratio_std * soc_per_charge**2)
+            self._filter.model.set_capacity(
+                capacity.known, soc_per_charge, capacity.ratio_std * soc_per_charge**2
+            )
         return self._state(sample, tuple(events))
 
     def _readings(self, sample: Sample) -> Readings:
@@ -115,7 +122,9 @@ class Engine:
             temperature_c=float(measured_c.sum()) / len(measured_c) if len(measured_c) else math.nan,
             soc=pack_soc,
             soc_std=pack_soc_std,
-            display_soc=self._display.step(sample.duration_s, rate_c, pack_soc, self._finished_charge(sample)),
+            display_soc=self._display.step(
+                sample.duration_s, rate_c, pack_soc, self._finished_charge(sample)
+            ),
             capacity_ah=usable_ah,
             capacity_std_ah=math.nan if math.isnan(usable_ah) else float(cells.capacity_std_ah.max()),
             soh=float(cells.soh.min()),

@@ -70,7 +70,9 @@ class SocFilter(ABC):
         blind_s = np.where(blind, self._blind_s + duration_s, 0.0)
         if blind.any():
             # An unseen current persists, so the doubt grows with the whole gap, not step by step.
-            unseen = (self._tuning.unknown_current_c / SECONDS_PER_HOUR) ** 2 * (blind_s**2 - self._blind_s**2)
+            unseen = (self._tuning.unknown_current_c / SECONDS_PER_HOUR) ** 2 * (
+                blind_s**2 - self._blind_s**2
+            )
             transition.noise_variance[:, SOC] += clamp(unseen, 0.0, 1.0)
             transition.matrix[blind, SOC, SENSOR_OFFSET] = 0
             self._lost |= blind_s > LONG_GAP_S
@@ -113,7 +115,9 @@ class SocFilter(ABC):
         curve_v, slope_v = observation.secant(soc, _EVIDENCE_SECANT)
         slope_v = np.maximum(slope_v, _LEAST_SLOPE_V)
         weights = observation.weights
-        excess_v = readings.voltage_v - curve_v - np.vecdot(weights[:, :MODEL_ERROR], self.mean[:, :MODEL_ERROR])
+        excess_v = (
+            readings.voltage_v - curve_v - np.vecdot(weights[:, :MODEL_ERROR], self.mean[:, :MODEL_ERROR])
+        )
         doubts = weights**2 * kalman.diagonal(self.covariance)
         variance = weights[:, MODEL_ERROR] ** 2 + doubts[:, :MODEL_ERROR].sum(axis=1)
         variance += doubts[:, BRANCH_ERRORS].sum(axis=1) + (0.15 * observation.polarisation_v) ** 2
@@ -142,7 +146,9 @@ class SocFilter(ABC):
     ) -> None:
         outlier_variance = (innovation_v / self._tuning.outlier_sigmas) ** 2 - projection.variance
         noise_variance = np.where(cells, np.maximum(noise_variance, outlier_variance), np.inf)
-        mean, self.covariance = kalman.update(self.mean, self.covariance, projection, innovation_v, noise_variance)
+        mean, self.covariance = kalman.update(
+            self.mean, self.covariance, projection, innovation_v, noise_variance
+        )
         self.mean = clamp(mean, self._low, self._high)
 
     def _contradicted(

@@ -162,9 +162,13 @@ class CellModel:
         weights[..., FAST_SCALE] = fast_v
         weights[..., SLOW_SCALE] = slow_v
         weights[..., HYSTERESIS] = values[..., tables.HYSTERESIS] * (high - low) / 2
-        weights[..., MODEL_ERROR] = np.hypot(values[..., tables.OCV_STD], tuning.error_per_residual * residual_v)
+        weights[..., MODEL_ERROR] = np.hypot(
+            values[..., tables.OCV_STD], tuning.error_per_residual * residual_v
+        )
         weights[..., BRANCH_ERRORS] = values[..., tables.BRANCHES]
-        noise_v = np.hypot(tuning.noise_per_residual * residual_v, tuning.noise_per_polarisation * polarisation_v)
+        noise_v = np.hypot(
+            tuning.noise_per_residual * residual_v, tuning.noise_per_polarisation * polarisation_v
+        )
         return Observation(
             self._tables, temperature_c, (low + high) / 2, weights, noise_v, residual_v, polarisation_v
         )

@@ -1,0 +1,39 @@
+"""The command line. Each command imports what it needs when it runs, so that the others start quickly."""
+
+import logging
+import sys
+
+import click
+
+from bmsd import __version__
+from bmsd.cli.demo import demo
+from bmsd.cli.replay import replay
+from bmsd.cli.run import run
+from bmsd.cli.simulate import simulate
+from bmsd.errors import InputError
+
+
+@click.group(commands=[demo, replay, run, simulate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="bmsd")
+def commands() -> None:
+    """A battery gauge: each cell's state of charge and health, from CAN to MQTT and Prometheus."""
+
+
+class _StandardError(logging.Handler):
+    """Looks stderr up for each line, as a progress bar or a live table redirects it while it shows."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{record.levelname.lower()}: {self.format(record)}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StandardError()])
+    # These libraries log, on every retry, what bmsd reports once in its own words.
+    for library in ("can", "cantools", "mqtt"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    try:
+        commands(prog_name="bmsd")
+    except InputError as error:
+        for line in str(error).splitlines():
+            print(f"error: {line}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,19 @@
+"""bmsd demo"""
+
+import click
+
+from bmsd.cli.options import POSITIVE, Number
+
+PORT = click.IntRange(0, 65535)
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--http-port", type=PORT, default=9470, help="0 takes a free one.")
+@click.option("--mqtt-port", type=PORT, default=1883, help="0 takes a free one.")
+@click.option("--speed", type=Number(0.1, 1000), default=60.0, help="Simulated seconds per second.")
+@click.option("--duration", type=POSITIVE, metavar="S", help="Stop after this many real seconds.")
+def demo(http_port: int, mqtt_port: int, speed: float, duration: float | None) -> None:
+    """Watch bmsd gauge a worn virtual pack, with a broker of its own. All on loopback."""
+    from bmsd.cli.demo_rig import run_demo
+
+    run_demo(http_port, mqtt_port, speed, duration)

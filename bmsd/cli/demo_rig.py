@@ -1,0 +1,123 @@
+"""The demo's parts: the virtual pack on a virtual bus, the real daemon, and an embedded broker."""
+
+import asyncio
+import os
+import socket
+import time
+import tomllib
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import can
+import uvloop
+from rich.console import Console
+from rich.live import Live
+
+from bmsd.cli.demo_view import render
+from bmsd.errors import InputError
+from bmsd.outputs.feed import Feed
+from bmsd.outputs.http import CannotListenError
+from bmsd.service.clocks import FrameClock
+from bmsd.service.config import Config
+from bmsd.service.daemon import Daemon, stop_on_signal
+from bmsd.simulators import frames
+from bmsd.simulators.pack import Scenario, Second, simulate
+
+LOOPBACK = "127.0.0.1"
+SCENARIO = Scenario(cells=8, soc=0.9, health=(0.8, 0.9))
+WRONG_GUESS = SCENARIO.soc - 0.2
+_CHANNEL = "demo"
+_MOST_AHEAD_S = 200
+_PLAIN_INTERVAL_S, _LIVE_INTERVAL_S = 5.0, 0.25
+
+
+def run_demo(http_port: int, mqtt_port: int, speed: float, duration_s: float | None) -> None:
+    with _broker(mqtt_port) as mqtt_port:
+        settings = tomllib.loads(frames.config_toml(SCENARIO, "virtual", _CHANNEL))
+        settings["pack"][0] |= {"name": "demo", "initial_soc": WRONG_GUESS}
+        settings |= {
+            "mqtt": {"host": LOOPBACK, "port": mqtt_port},
+            "http": {"listen": f"{LOOPBACK}:{http_port}"},
+        }
+        try:
+            uvloop.run(_run(Config.model_validate(settings), mqtt_port, speed, duration_s))
+        except CannotListenError as error:
+            raise InputError(f"{error}; {_another_port('--http-port')}") from None
+
+
+def _another_port(flag: str) -> str:
+    return f'choose another with {flag}, or 0 for any (with make: make demo ARGS="{flag} 0")'
+
+
+@contextmanager
+def _broker(port: int) -> Iterator[int]:
+    try:
+        from iotcore import Broker
+    except ImportError:
+        raise InputError(
+            "the demo's broker is not installed; add it with: pip install 'iotcore>=0.4,<0.5'"
+        ) from None
+    try:
+        with socket.create_server((LOOPBACK, port)) as probe:
+            port = probe.getsockname()[1]
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise InputError(
+            f"cannot listen on {LOOPBACK}:{port} ({cause}); {_another_port('--mqtt-port')}"
+        ) from None
+    with Broker(port, listen=LOOPBACK, max_payload_size=1 << 20):
+        yield port
+
+
+async def _run(config: Config, mqtt_port: int, speed: float, duration_s: float | None) -> None:
+    stop = stop_on_signal()
+    daemon = Daemon(config, "demo", FrameClock)
+    (pack,) = daemon.packs
+    truths: deque[Second] = deque(maxlen=2 * _MOST_AHEAD_S)
+    async with daemon.running() as url, asyncio.TaskGroup() as group:
+        console = Console(highlight=False, markup=False)
+        console.print(
+            f"A virtual pack of {SCENARIO.cells} worn NMC cells, at {speed:g} times real time. bmsd is told that they\n"
+            f"are new and {WRONG_GUESS:.0%} full, and sees only CAN frames. Ctrl-C stops it.\n"
+            f"  metrics  {url}/metrics\n"
+            f"  MQTT     mosquitto_sub -h {LOOPBACK} -p {mqtt_port} -t 'bmsd/#' -v\n",
+            soft_wrap=True,
+        )
+        await asyncio.to_thread(pack.receiver.opened.wait, 10)
+        tasks = [
+            group.create_task(_play(pack.feed, truths, speed)),
+            group.create_task(_show(console, pack.feed, truths)),
+        ]
+        with suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), duration_s)
+        for task in tasks:
+            task.cancel()
+
+
+async def _play(feed: Feed, truths: deque[Second], speed: float) -> None:
+    with can.Bus(_CHANNEL, "virtual", ignore_config=True, preserve_timestamps=True) as bus:
+        started_s = time.monotonic()
+        for second in simulate(SCENARIO):
+            truths.append(second)
+            for frame in frames.encode(second):
+                bus.send(frame)
+            await asyncio.sleep(max(started_s + second.time_s / speed - time.monotonic(), 0))
+            # On a slow machine the simulation slows down rather than lose frames.
+            if second.time_s - (feed.newest[1].time_s if feed.newest else 0) > _MOST_AHEAD_S:
+                await asyncio.sleep(0.2)
+
+
+async def _show(console: Console, feed: Feed, truths: deque[Second]) -> None:
+    with Live(console=console, auto_refresh=False) as live:
+        while True:
+            state = feed.newest[1] if feed.newest else None
+            if state is None:
+                await asyncio.sleep(_LIVE_INTERVAL_S)
+                continue
+            view = render(state, min(truths, key=lambda truth: abs(truth.time_s - state.time_s)))
+            if console.is_terminal:
+                live.update(view, refresh=True)
+            else:
+                console.print(view)
+            await asyncio.sleep(_LIVE_INTERVAL_S if console.is_terminal else _PLAIN_INTERVAL_S)

@@ -1,0 +1,33 @@
+"""bmsd run"""
+
+import logging
+from pathlib import Path
+
+import click
+
+from bmsd.cli.options import FILE
+from bmsd.errors import InputError
+
+
+@click.command()
+@click.option("--config", "config_path", type=FILE, required=True, help="The TOML config.")
+def run(config_path: Path) -> None:
+    """Watch the configured packs and publish their state, until SIGTERM or Ctrl-C."""
+    import uvloop
+
+    from bmsd.outputs.http import CannotListenError
+    from bmsd.service.config import load_config
+    from bmsd.service.daemon import Daemon, stop_on_signal
+
+    async def serve() -> None:
+        stop = stop_on_signal()
+        async with Daemon(load_config(config_path), str(config_path)).running():
+            await stop.wait()
+
+    logging.getLogger("bmsd").setLevel(logging.INFO)
+    try:
+        uvloop.run(serve())
+    except CannotListenError as error:
+        raise InputError(
+            f"{config_path}: http.listen: {error}; stop what uses it, or choose another"
+        ) from None

@@ -1,0 +1,95 @@
+"""bmsd simulate"""
+
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bmsd.cli.options import FILE, RATIO, Number
+from bmsd.errors import InputError
+
+_DEFAULT_LOG_S = 3600
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--chemistry", type=click.Choice(["nmc", "lfp"], case_sensitive=False), default="nmc")
+@click.option("--cells", type=click.IntRange(1, 192), default=16)
+@click.option("--capacity-ah", type=Number(1, 10_000), default=100.0, help="The rated capacity.")
+@click.option("--load", type=click.Choice(["drive", "solar", "cccv"]), default="drive")
+@click.option("--soc", type=RATIO, default=0.7, help="Where the cells start, give or take a point or two.")
+@click.option(
+    "--health",
+    type=Number(0.3, 1.2),
+    nargs=2,
+    default=(0.96, 1.0),
+    metavar="LOW HIGH",
+    help="The range of the cells' capacities, as shares of the rated one.",
+)
+@click.option("--ambient-c", type=Number(-20, 50), default=25.0)
+@click.option("--seed", type=click.IntRange(0), default=0)
+@click.option(
+    "--duration",
+    type=click.IntRange(1, 10**9),
+    metavar="S",
+    help=f"Seconds; by default {_DEFAULT_LOG_S} for a log, and no end on a bus.",
+)
+@click.option("--out", type=FILE, help="Write a candump log.")
+@click.option("--truth", type=FILE, help="Write each cell's true state as CSV.")
+@click.option("--config-out", type=FILE, help="Write a config that reads this pack.")
+@click.option("--channel", help="Send to this bus instead, in real time.")
+@click.option("--interface", default="socketcan", help="The bus's python-can interface.")
+@click.option("--bitrate", type=click.IntRange(1), help="For adapters that need one.")
+@click.option(
+    "--allow-physical-bus",
+    is_flag=True,
+    help="Send even if the bus may be real. An inverter or a charger might believe the frames.",
+)
+def simulate(
+    duration: int | None,
+    out: Path | None,
+    truth: Path | None,
+    config_out: Path | None,
+    channel: str | None,
+    interface: str,
+    bitrate: int | None,
+    allow_physical_bus: bool,
+    health: tuple[float, float],
+    **settings: Any,
+) -> None:
+    """Run the virtual pack, into a candump log or onto a bus."""
+    from bmsd.cli.progress import progress_bar
+    from bmsd.outfiles import replacing
+    from bmsd.simulators import frames, pack, sinks
+
+    if (out is None) == (channel is None):
+        raise InputError("give either --out FILE to write a log, or --channel NAME to send to a bus")
+    if channel is not None and not (allow_physical_bus or sinks.is_virtual_bus(interface, channel)):
+        raise InputError(
+            f"{interface} {channel} is not a vcan interface of this machine, so it may be a physical bus, where an "
+            "inverter might believe the virtual pack; add --allow-physical-bus if nothing on it can"
+        )
+    files = [path.resolve() for path in (out, truth, config_out) if path]
+    if len(set(files)) < len(files):
+        raise InputError("--out, --truth and --config-out name the same file; give each its own")
+
+    scenario = pack.Scenario(health=(min(health), max(health)), **settings)
+    duration = duration or (_DEFAULT_LOG_S if out else None)
+    with ExitStack() as stack:
+        if out:
+            sink = sinks.candump(stack.enter_context(replacing(out)))
+        else:
+            sink = stack.enter_context(sinks.real_time_bus(interface, str(channel), bitrate))
+        write_truth = sinks.truth_csv(stack.enter_context(replacing(truth))) if truth else None
+        if config_out:
+            with replacing(config_out) as file:
+                file.write(frames.config_toml(scenario, interface, channel or sinks.LOG_CHANNEL))
+        progress = stack.enter_context(progress_bar("simulating", duration))
+        stack.enter_context(sinks.until_interrupted())
+        for second in islice(pack.simulate(scenario), duration):
+            for frame in frames.encode(second):
+                sink(frame)
+            if write_truth:
+                write_truth(second)
+            progress(second.time_s)
