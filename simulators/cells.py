@@ -3,7 +3,7 @@
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.simulators.chemistry import Chemistry, graphite_v
+from bmsd.simulators.chemistry import Chemistry
 
 _BOLTZMANN_V_PER_K = 8.617e-5
 _ZERO_C_IN_K = 273.15
@@ -59,21 +59,17 @@ class CellString:
 
     def voltage_v(self, current_a: float) -> Floats:
         chemistry = self.chemistry
-        surface_soc = self.soc + self._surface_excess.sum(axis=1)
-        cathode, anode = (
-            np.clip(empty + (full - empty) * soc, 1e-4, 1)
-            for (empty, full), soc in zip(
-                (chemistry.cathode_filling, chemistry.anode_filling), surface_soc, strict=True
-            )
-        )
-        rest_v = chemistry.cathode_v(cathode) - graphite_v(anode) + chemistry.hysteresis_v * self._hysteresis
+        cathode_soc, anode_soc = self.soc + self._surface_excess.sum(axis=1)
+        rest_v = chemistry.cathode.voltage_v(cathode_soc) - chemistry.anode.voltage_v(anode_soc)
+        rest_v += chemistry.hysteresis_v * self._hysteresis
         return rest_v + _ENTROPY_V_PER_K * (self.temperature_c - 25) + self._overpotential_v(current_a)
 
     def step(self, duration_s: float, current_a: float) -> None:
         soc_per_s = current_a / self.capacity_ah / 3600
         self.soc = self.soc + (soc_per_s - _LEAK_PER_S) * duration_s
 
-        diffusion_s = np.array(self.chemistry.diffusion_time_s)[:, None, None] * self._slowdown(0.2)
+        electrodes = self.chemistry.cathode, self.chemistry.anode
+        diffusion_s = np.array([[[electrode.diffusion_time_s]] for electrode in electrodes]) * self._slowdown(0.2)
         settled = _MODE_GAINS[:, None] * diffusion_s * soc_per_s
         self._surface_excess += (self._surface_excess - settled) * np.expm1(
             -duration_s * _MODE_RATES[:, None] / diffusion_s

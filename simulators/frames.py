@@ -11,6 +11,7 @@ from cantools.database.can import Database
 
 from bmsd import dbc
 from bmsd.arrays import Floats
+from bmsd.simulators.chemistry import CHEMISTRIES
 from bmsd.simulators.pack import Scenario, Second
 
 DBC_PATH = Path(dbc.__file__).with_name("virtual_pack.dbc")
@@ -60,7 +61,7 @@ def config_toml(scenario: Scenario, interface: str, channel: str) -> str:
     return f"""\
 [[pack]]
 name = "virtual"
-cell = "{scenario.chemistry}"
+cell = "{CHEMISTRIES[scenario.chemistry].family}"
 capacity_ah = {scenario.capacity_ah}
 cells = {scenario.cells}
 can = {{ interface = {interface}, channel = {channel}, dbc = {path} }}

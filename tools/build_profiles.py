@@ -14,7 +14,7 @@ from tools import lab_records
 HYSTERESIS_SPAN = 0.08
 NMC_TEMPERATURES_C = [-20.0, -10.0, 0.0, 10.0, 25.0, 40.0]
 LFP_TEMPERATURES_C = [-25.0, -5.0, 25.0, 45.0]
-SECOND_NMC_SHARE = 1 / 3
+SECOND_NMC_SHARE = 0.4
 
 
 def fit(folder: Path, cell: str, temperatures_c: list[float]) -> FittedTables:
@@ -29,6 +29,7 @@ def write(
     tables: FittedTables,
     ocv_v: Floats,
     ocv_std_v: Floats,
+    shapes_v: list[Floats],
     resistance_std: float,
 ) -> None:
     def rounded(table: Floats) -> object:
@@ -52,6 +53,7 @@ def write(
         ],
         "residual_v": rounded(tables.residual_v),
         "ocv_std_v": rounded(np.broadcast_to(ocv_std_v, ocv_v.shape)),
+        "ocv_shapes_v": rounded(np.array(shapes_v)),
         "resistance_std": resistance_std,
         "soc_std_floor": 0.015,
     }
@@ -76,12 +78,13 @@ def main(folder: Path) -> None:
     write(
         "nmc",
         "Fitted to records of an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3); "
-        "a third of the OCV is that of a Samsung INR18650-20R (CALCE, University of Maryland).",
+        "two fifths of the OCV are that of a Samsung INR18650-20R (CALCE, University of Maryland).",
         NMC_TEMPERATURES_C,
         first,
         ocv_v,
-        np.hypot(stranger_std_v(ocv_v, 0.015, 0.01), apart_v / 2),
-        resistance_std=0.6,
+        stranger_std_v(ocv_v, 0.016, 0.017),
+        [apart_v / 2, 0.032 * np.clip((1 - SOC_KNOTS) / 0.2, 0.25, 1)],
+        resistance_std=0.1,
     )
     tables = fit(folder, "a123_plett", LFP_TEMPERATURES_C)
     write(
@@ -90,7 +93,8 @@ def main(folder: Path) -> None:
         LFP_TEMPERATURES_C,
         tables,
         tables.ocv_v,
-        stranger_std_v(tables.ocv_v, 0.01, 0.015),
+        stranger_std_v(tables.ocv_v, 0.017, 0.025),
+        [np.full_like(SOC_KNOTS, 0.0065)],
         # This is a power cell; a storage cell has several times its resistance per Ah.
         resistance_std=1.5,
     )

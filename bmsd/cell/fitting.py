@@ -2,6 +2,7 @@
 
 With the time constants fixed, voltage is linear in every table entry, so one smoothed, non-negative
 least-squares problem fits any mix of slow runs, pulses and drive cycles, with no starting guess.
+A few rounds of it settle the rows' weights and each record's own quirks.
 """
 
 from collections.abc import Sequence
@@ -18,18 +19,16 @@ SOC_KNOTS = np.round(
     np.concatenate([np.arange(0, 0.1, 0.01), np.arange(0.1, 0.96, 0.02), np.linspace(0.96, 1, 9)]), 3
 )
 _COARSE_KNOTS = np.array([0, 0.04, 0.08, 0.12, 0.16, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1])
-_ROUNDS = 7
+_ROUNDS = 6
 _SLOW_RATE_C = 0.15
 _LEAST_RESIDUAL_V = 0.003
 
 # Penalties, against data whose weights sum to about 1 at each temperature.
-_STRETCH = 1e-4
-_OCV_BEND = 1e-4
-_OCV_ACROSS_TEMPERATURE = 3e-3
-_HYSTERESIS_ALONG_SOC = 3e-3
-_HYSTERESIS_ACROSS_TEMPERATURE = 3e-3
-_RESISTANCE_ALONG_SOC = 1e-4
-_RESISTANCE_ACROSS_TEMPERATURE = 1e-5
+_OCV_BEND, _OCV_ACROSS_TEMPERATURE = 1e-4, 3e-3
+_HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE = 3e-3, 3e-3
+_RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE = 1e-4, 1e-5
+_SLOW_STRETCH, _STRETCH, _CONTACT = 1e-4, 3e-2, 3e-2
+_USUAL_QUIRK = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,10 @@ class Record:
     voltage_v: Floats
     temperature_c: Floats
     soc: Floats
+
+    @property
+    def is_slow_run(self) -> bool:
+        return bool(np.quantile(np.abs(self.rate_c), 0.99) <= _SLOW_RATE_C)
 
 
 @dataclass(frozen=True)
@@ -57,37 +60,38 @@ class FittedTables:
 
 
 def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_span: float) -> FittedTables:
+    rows = len(temperatures_c)
     soc = np.concatenate([record.soc for record in records])
     temperature_c = np.concatenate([record.temperature_c for record in records])
     voltage_v = np.concatenate([record.voltage_v for record in records])
     drivers = np.concatenate([_drivers(record, hysteresis_span) for record in records])
-    share = np.concatenate([_row_shares(record) for record in records]) * len(temperatures_c) / len(records)
-    stretchable = sparse.block_diag([sparse.csr_matrix(_slow_branches(record)) for record in records], "csr")
-    stretch = np.zeros(stretchable.shape[1])
-    penalty = _penalty(len(temperatures_c), drivers.shape[1] - 1)
+    share = np.concatenate([_row_shares(record) for record in records]) * rows / len(records)
+    quirks = _Quirks(records)
 
-    weight, slope_v = share, np.zeros_like(soc)
+    weight, slope_v, stiffness = share, np.zeros_like(soc), np.ones((rows, len(_COARSE_KNOTS)))
     for round_ in range(_ROUNDS):
-        aligned = soc + stretchable @ stretch
+        aligned = soc + quirks.soc_shift()
         fine = _bilinear(aligned, SOC_KNOTS, temperature_c, temperatures_c)
         coarse = _bilinear(aligned, _COARSE_KNOTS, temperature_c, temperatures_c)
         design = sparse.hstack([fine, *(sparse.diags(driver) @ coarse for driver in drivers.T)], "csr")
-        stretching = sparse.diags(slope_v * (round_ < _ROUNDS - 1)) @ stretchable
-        entries, stretch = _solve(
-            design, stretching, stretch, weight, voltage_v, penalty, len(temperatures_c)
-        )
-        ocv_v = entries[: fine.shape[1]].reshape(len(temperatures_c), -1)
-        below_v, above_v = (
-            np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01)
-        )
+        effects = quirks.effects_v(slope_v)
+        penalty = linalg.block_diag(_penalty(stiffness, drivers.shape[1] - 1), quirks.penalty())
+        target_v = voltage_v + slope_v * quirks.soc_shift()
+        entries, sizes = _solve(design, effects, weight, target_v, penalty, rows)
+        error_v = target_v - design @ entries - effects @ sizes
+        quirks.sizes = sizes
+        ocv_v = entries[: fine.shape[1]].reshape(rows, -1)
+        below_v, above_v = (np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01))
         slope_v = (above_v - below_v) / 0.02
-        error_v = voltage_v - design @ entries
-        residual_v = _local_rms(error_v, share, coarse, len(temperatures_c))
-        # Weight by the local residual, or the knee near empty bends everything else.
-        weight = share / ((coarse @ residual_v) ** 2 + 0.25 * error_v**2)
-        weight *= share.sum() / weight.sum()
 
-    tables = _refine(entries[fine.shape[1] :].reshape(-1, len(temperatures_c), len(_COARSE_KNOTS)))
+        # Weight by the local residual, or the knee near empty bends everything else.
+        residual_v = _local_rms(error_v, share, coarse, rows)
+        weight = share / ((coarse @ residual_v) ** 2 + 0.25 * error_v**2)
+        typical_square = share.sum() / weight.sum()
+        weight *= typical_square
+        stiffness = np.minimum(typical_square / residual_v**2, 1).reshape(rows, -1)
+
+    tables = _refine(entries[fine.shape[1] :].reshape(-1, rows, len(_COARSE_KNOTS)))
     ends = np.cumsum([len(record.soc) for record in records])[:-1]
     return FittedTables(
         ocv_v=ocv_v,
@@ -95,27 +99,60 @@ def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_spa
         ohmic_ohm_ah=tables[1],
         transfer_v=tables[2],
         branches_ohm_ah=tables[3:],
-        residual_v=_refine(residual_v.reshape(len(temperatures_c), -1)),
+        residual_v=_refine(residual_v.reshape(rows, -1)),
         record_rmse_v=[float(np.sqrt(np.mean(part**2))) for part in np.split(error_v, ends)],
     )
 
 
+class _Quirks:
+    """What belongs to one record rather than to the cell: miscounted charge, and the fixture's resistance.
+
+    Slow runs often come from another cell, and over their many hours a few mA of offset miscount points.
+    """
+
+    def __init__(self, records: Sequence[Record]) -> None:
+        shifts, contacts, penalties = [], [], []
+        for record in records:
+            nothing = np.zeros_like(record.soc)
+            if record.is_slow_run:
+                turn = int(np.argmin(record.soc))
+                discharged = np.where(np.arange(len(nothing)) < turn, record.soc, record.soc[turn])
+                shifts.append(np.column_stack([discharged - record.soc[0], record.soc - discharged, nothing]))
+            else:
+                shifts.append(np.column_stack([record.soc - record.soc[0], nothing, nothing]))
+            contacts.append(np.column_stack([nothing, nothing, record.rate_c]))
+            penalties += [_SLOW_STRETCH if record.is_slow_run else _STRETCH] * 2 + [_CONTACT]
+        self._shifts = sparse.block_diag([sparse.csr_matrix(block) for block in shifts], "csr")
+        self._contacts = sparse.block_diag([sparse.csr_matrix(block) for block in contacts], "csr")
+        self._penalties = np.array(penalties)
+        self.sizes = np.zeros(len(penalties))
+
+    def soc_shift(self) -> Floats:
+        shift: Floats = self._shifts @ self.sizes
+        return shift
+
+    def effects_v(self, slope_v: Floats) -> sparse.csr_matrix:
+        return sparse.diags(slope_v) @ self._shifts + self._contacts
+
+    def penalty(self) -> Floats:
+        """Eases as a quirk grows, so that one odd record takes the blame rather than all sharing it."""
+        return np.diag(self._penalties / (1 + (self.sizes / _USUAL_QUIRK) ** 2))
+
+
 def _solve(
     design: sparse.csr_matrix,
-    stretching: sparse.csr_matrix,
-    stretch: Floats,
+    effects: sparse.csr_matrix,
     weight: Floats,
     voltage_v: Floats,
     penalty: Floats,
     temperatures: int,
 ) -> tuple[Floats, Floats]:
-    """The table entries, and with them one Gauss-Newton step of the slow runs' stretch."""
+    """The table entries, and the sizes of the quirks."""
     entries = design.shape[1]
-    both = sparse.hstack([design, stretching], "csr")
+    both = sparse.hstack([design, effects], "csr")
     weighted = both.T @ sparse.diags(weight)
-    normal = (weighted @ both).toarray() + linalg.block_diag(penalty, _STRETCH * np.eye(len(stretch)))
-    target = weighted @ (voltage_v + stretching @ stretch)
-    # The stretch may have either sign, so it is eliminated before the non-negative solve.
+    normal, target = (weighted @ both).toarray() + penalty, weighted @ voltage_v
+    # Quirks may have either sign, so they are eliminated before the non-negative solve.
     coupling = normal[:entries, entries:]
     by_entries = np.linalg.solve(normal[entries:, entries:], coupling.T)
     # The OCV is a running sum of non-negative steps, so it cannot fall.
@@ -124,23 +161,9 @@ def _solve(
     reduced = from_steps.T @ (normal[:entries, :entries] - coupling @ by_entries) @ from_steps
     reduced_target = from_steps.T @ (target[:entries] - by_entries.T @ target[entries:])
     root = linalg.cholesky(reduced + 1e-10 * np.eye(entries))
-    steps, _ = optimize.nnls(
-        root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries
-    )
+    steps, _ = optimize.nnls(root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries)
     solution = from_steps @ steps
     return solution, np.linalg.solve(normal[entries:, entries:], target[entries:] - coupling.T @ solution)
-
-
-def _slow_branches(record: Record) -> Floats:
-    """How each row's SOC moves if a slow run's discharge, or its charge, counted one part too few.
-
-    Slow runs often come from another cell, and over their many hours a few mA of offset miscount points.
-    """
-    if np.quantile(np.abs(record.rate_c), 0.99) > _SLOW_RATE_C:
-        return np.zeros((len(record.soc), 0))
-    turn = int(np.argmin(record.soc))
-    discharged = np.concatenate([record.soc[:turn], np.full(len(record.soc) - turn, record.soc[turn])])
-    return np.column_stack([discharged - record.soc[0], record.soc - discharged])
 
 
 def _drivers(record: Record, hysteresis_span: float) -> Floats:
@@ -175,19 +198,26 @@ def _bilinear(soc: Floats, soc_knots: Floats, temperature_c: Floats, knots_c: Fl
     return matrix
 
 
-def _roughness(temperatures: int, knots: int, order: int, along: float, across: float) -> Floats:
-    along_soc = np.kron(np.eye(temperatures), np.diff(np.eye(knots), order, axis=0))
-    across_temperature = np.kron(np.diff(np.eye(temperatures), axis=0), np.eye(knots))
-    roughness: Floats = along * along_soc.T @ along_soc + across * across_temperature.T @ across_temperature
+def _roughness(stiffness: Floats, order: int, along: float, across: float) -> Floats:
+    """The penalty on a table's differences. Each is as stiff as the loosest entry that it involves."""
+    temperatures, knots = stiffness.shape
+    differences = np.concatenate(
+        [
+            np.sqrt(along) * np.kron(np.eye(temperatures), np.diff(np.eye(knots), order, axis=0)),
+            np.sqrt(across) * np.kron(np.diff(np.eye(temperatures), axis=0), np.eye(knots)),
+        ]
+    )
+    loosest = np.where(differences != 0, stiffness.ravel(), np.inf).min(axis=1)
+    roughness: Floats = differences.T * loosest @ differences
     return roughness
 
 
-def _penalty(temperatures: int, resistances: int) -> Floats:
-    knots = len(_COARSE_KNOTS)
-    resistance = _roughness(temperatures, knots, 1, _RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE)
+def _penalty(stiffness: Floats, resistances: int) -> Floats:
+    """Where the data weighs less, so does the smoothing; otherwise it would flatten the knees."""
+    resistance = _roughness(stiffness, 1, _RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE)
     penalty: Floats = linalg.block_diag(
-        _roughness(temperatures, len(SOC_KNOTS), 2, _OCV_BEND, _OCV_ACROSS_TEMPERATURE),
-        _roughness(temperatures, knots, 1, _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE),
+        _roughness(_refine(stiffness), 2, _OCV_BEND, _OCV_ACROSS_TEMPERATURE),
+        _roughness(stiffness, 1, _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE),
         *[resistance] * resistances,
     )
     return penalty
@@ -195,7 +225,7 @@ def _penalty(temperatures: int, resistances: int) -> Floats:
 
 def _local_rms(error_v: Floats, share: Floats, basis: sparse.csr_matrix, temperatures: int) -> Floats:
     """The RMS error around each knot; a knot without data takes that of its neighbours."""
-    smoothing = _roughness(temperatures, len(_COARSE_KNOTS), 1, 1e-5, 1e-5)
+    smoothing = _roughness(np.ones((temperatures, len(_COARSE_KNOTS))), 1, 1e-5, 1e-5)
     mean_square = np.linalg.solve(np.diag(basis.T @ share) + smoothing, basis.T @ (share * error_v**2))
     return np.sqrt(np.maximum(mean_square, _LEAST_RESIDUAL_V**2))
 

@@ -13,6 +13,7 @@ from bmsd.validation import Section, validate
 
 FORMAT_VERSION = 1
 MAX_PROFILE_MIB = 4
+MAX_SHAPES = 2
 BUILT_IN_FOLDER = Path(__file__).parent / "profiles"
 
 Table = list[list[Annotated[float, Field(ge=0, le=100)]]]
@@ -42,6 +43,7 @@ class Profile(Section):
     branches: list[Branch] = Field(max_length=3)
     residual_v: Table
     ocv_std_v: Table
+    ocv_shapes_v: list[list[Annotated[float, Field(ge=-2, le=2)]]] = Field(default_factory=list, max_length=MAX_SHAPES)
     resistance_std: float = Field(gt=0, le=5)
     soc_std_floor: float = Field(ge=0, le=0.3)
 
@@ -58,6 +60,8 @@ class Profile(Section):
         for name, table in tables.items():
             if len(table) != len(self.temperature_c) or any(len(row) != len(self.soc) for row in table):
                 raise ValueError(f"{name} needs a row for each temperature_c and a column for each soc")
+        if any(len(shape) != len(self.soc) for shape in self.ocv_shapes_v):
+            raise ValueError("each of ocv_shapes_v needs a value for each soc")
         if any(low > high for row in self.ocv_v for low, high in pairwise(row)):
             raise ValueError("ocv_v must not fall as soc rises")
         return self

@@ -3,10 +3,13 @@
 import numpy as np
 
 from bmsd.arrays import Floats, clamp
-from bmsd.cell.profile import Profile, Table
+from bmsd.cell.profile import MAX_SHAPES, Profile, Table
 
-OCV, HYSTERESIS, RESIDUAL, OCV_STD, OHMIC, TRANSFER = range(6)
-BRANCHES = slice(6, None)
+OCV, HYSTERESIS = 0, 1
+SHAPES = slice(2, 4)
+CURVES = slice(0, 4)
+RESIDUAL, OCV_STD, OHMIC, TRANSFER = range(4, 8)
+BRANCHES = slice(8, None)
 
 KELVIN = 273.15
 ACTIVATION_K = 3000.0  # 25 kJ/mol over the gas constant: typical of a whole cell's resistance
@@ -27,10 +30,12 @@ class CellTables:
         arrhenius = np.exp(ACTIVATION_K * (1 / (_TEMPERATURE_C[:, None] + KELVIN) - 1 / (nearest_c + KELVIN)))
         resistances = [profile.ohmic_ohm_ah, profile.transfer_v]
         resistances += [branch.resistance_ohm_ah for branch in profile.branches]
+        shapes_v = [*profile.ocv_shapes_v, *[[0.0] * len(profile.soc)] * MAX_SHAPES][:MAX_SHAPES]
         grid = np.stack(
             [
                 self._resample(profile.ocv_v) + self._overhang_v(),
                 self._resample(profile.hysteresis_v),
+                *(self._resample([shape_v] * len(fitted_c)) for shape_v in shapes_v),
                 self._resample(profile.residual_v) * np.maximum(arrhenius, 1),
                 self._resample(profile.ocv_std_v) + OCV_STD_PER_K_V * beyond_k,
                 *(self._resample(table) * arrhenius for table in resistances),

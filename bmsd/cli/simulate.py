@@ -14,7 +14,7 @@ _DEFAULT_LOG_S = 3600
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--chemistry", type=click.Choice(["nmc", "lfp"], case_sensitive=False), default="nmc")
+@click.option("--chemistry", type=click.Choice(["nmc", "nmc532", "lfp"], case_sensitive=False), default="nmc")
 @click.option("--cells", type=click.IntRange(1, 192), default=16)
 @click.option("--capacity-ah", type=Number(1, 10_000), default=100.0, help="The rated capacity.")
 @click.option("--load", type=click.Choice(["drive", "solar", "cccv"]), default="drive")

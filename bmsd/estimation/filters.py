@@ -9,10 +9,11 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation import kalman, start
 from bmsd.estimation.model import (
-    BRANCH_ERRORS,
     FAST_SCALE,
     LASTING,
-    MODEL_ERROR,
+    LOAD_ERROR,
+    MODEL_ERRORS,
+    OCV_ERROR,
     SENSOR_OFFSET,
     SLOW_SCALE,
     SOC,
@@ -20,6 +21,7 @@ from bmsd.estimation.model import (
     CellModel,
     Observation,
     Readings,
+    Secant,
 )
 from bmsd.estimation.tuning import Tuning
 
@@ -27,9 +29,11 @@ LONG_GAP_S = 30.0
 """After this long without a current, the SOC is found anew."""
 _MEANINGLESS_STD = 0.3  # wider than "anywhere from empty to full"
 _LONGEST_READING_S = 60.0
-_LEAST_SECANT = 0.005
+_SENSOR_NOISE_V = 0.001
 _EVIDENCE_SECANT = 0.03
+_EVIDENCE_PER_POLARISATION = 0.15
 _LEAST_SLOPE_V = 1e-3
+_DISAGREEMENT_SIGMAS = 2.0
 
 
 class SocFilter(ABC):
@@ -48,12 +52,10 @@ class SocFilter(ABC):
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
         self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, self._tuning.guess_std**2)
         self._lost = np.ones(cells, dtype=bool)
-        self._blind_s = np.zeros(cells)
-        self._unread_s = np.zeros(cells)
-        self._misfit_sigmas = np.zeros(cells)
+        self._blind_s, self._unread_s, self._quiet_s, self._misfit_sigmas = np.zeros((4, cells))
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
-        self._low[bounded], self._high[bounded] = [-0.03, 0.5, 0.1, 0.1], [1.02, 4.0, 20.0, 20.0]
+        self._low[bounded], self._high[bounded] = [-0.03, 0.5, 0.1, 0.1], [1.02, 4.0, 30.0, 30.0]
 
     def estimate(self) -> tuple[Floats, Floats]:
         """SOC and its standard deviation."""
@@ -67,32 +69,39 @@ class SocFilter(ABC):
         blind = np.isnan(rate_c)
         transition = self.model.advance(duration_s, np.where(blind, 0.0, rate_c), self.mean)
         transition.noise_variance[:, SOC] += self._extra_soc_variance(duration_s)
-        blind_s = np.where(blind, self._blind_s + duration_s, 0.0)
+        blind_s = (self._blind_s + duration_s) * blind
         if blind.any():
             # An unseen current persists, so the doubt grows with the whole gap, not step by step.
-            unseen = (self._tuning.unknown_current_c / SECONDS_PER_HOUR) ** 2 * (
-                blind_s**2 - self._blind_s**2
-            )
-            transition.noise_variance[:, SOC] += clamp(unseen, 0.0, 1.0)
+            unseen_per_s = self._tuning.unknown_current_c / SECONDS_PER_HOUR
+            transition.noise_variance[:, SOC] += clamp(unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, 1)
             transition.matrix[blind, SOC, SENSOR_OFFSET] = 0
             self._lost |= blind_s > LONG_GAP_S
             self.model.forget_history(blind_s > LONG_GAP_S)
         self._blind_s = blind_s
         self._unread_s += duration_s
-        self.mean, self.covariance = kalman.predict(self.mean, self.covariance, transition)
-        self.mean = clamp(self.mean, self._low, self._high)
+        self._accept(*kalman.predict(self.mean, self.covariance, transition))
+        self._zero_sensor(duration_s, rate_c)
 
     def correct(self, readings: Readings) -> Mask:
-        """Weigh in the voltages. Returns the cells that started again, as the voltage kept contradicting them."""
+        """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
+        tuning = self._tuning
         tracked = readings.usable & ~self._lost
-        span_s = np.where(tracked, clamp(self._unread_s, 1e-3, _LONGEST_READING_S), 1.0)
+        span_s = clamp(self._unread_s, 1e-3, _LONGEST_READING_S)
         self._unread_s[readings.usable] = 0
-        observation = self.model.observe(self.mean[:, SOC], readings)
-        projection = self._project(observation)
-        innovation_v = np.where(tracked, readings.voltage_v - projection.mean, 0.0)
-        contradicted = self._contradicted(tracked, span_s, observation, innovation_v)
-        noise_variance = self._noise_variance(tracked, span_s, observation, projection, innovation_v)
-        self._update(tracked, projection, innovation_v, noise_variance)
+        observation, secant = self.observe(readings)
+        projection = self._project(observation, secant)
+        innovation_v = (readings.voltage_v - projection.mean) * tracked
+        contradicted = self._contradicted(tracked, span_s, observation, secant, innovation_v)
+
+        # A reading counts by the time it stands for, so that the sample rate does not set the trust.
+        variance_at_1_hz = (
+            (tuning.noise_per_residual * observation.residual_v) ** 2
+            + (tuning.noise_per_polarisation * observation.polarisation_v) ** 2
+            + (tuning.noise_per_ocv_std * observation.weights[:, OCV_ERROR]) ** 2
+            + (tuning.noise_per_bend * secant.bend_v) ** 2
+        )
+        nominal = np.maximum(variance_at_1_hz / span_s, np.maximum(observation.residual_v, _SENSOR_NOISE_V) ** 2)
+        self._update(tracked, projection, innovation_v, self._adapt(tracked, span_s, nominal, projection, innovation_v))
 
         starting = (readings.usable & self._lost) | contradicted
         if starting.any():
@@ -100,80 +109,100 @@ class SocFilter(ABC):
         return contradicted
 
     def recalibrate(self, readings: Readings, cells: Mask, noise_v: Floats) -> None:
-        """Weigh in rested voltages, which are good to `noise_v` apart from the model's own errors."""
-        projection = self._project(self.model.observe(self.mean[:, SOC], readings))
-        self._update(cells, projection, readings.voltage_v - projection.mean, noise_v**2)
+        """Weigh in settled voltages, which are good to `noise_v` apart from the model's own errors."""
+        implied_soc, precision = self.voltage_evidence(readings, noise_v)
+        disagreement = (implied_soc - self.mean[:, SOC]) ** 2
+        explained = 1 / np.maximum(precision, 1e-6) + self.covariance[:, SOC, SOC]
+        # Where the filter was too sure of itself, it has been blaming the model; let the voltage speak anew.
+        refuted = cells & (disagreement > _DISAGREEMENT_SIGMAS**2 * explained)
+        self.covariance[refuted, SOC, SOC] += disagreement[refuted]
+        self.mean[refuted, MODEL_ERRORS] = 0
+        self.covariance[refuted, MODEL_ERRORS, :] = self.covariance[refuted, :, MODEL_ERRORS] = 0
+        kalman.diagonal(self.covariance)[refuted, MODEL_ERRORS] = 1
+        observation, secant = self.observe(readings)
+        projection = self._project(observation, secant)
+        self._update(cells, projection, readings.voltage_v - projection.mean, noise_v**2 + secant.bend_v**2)
 
-    def voltage_evidence(self, readings: Readings) -> tuple[Floats, Floats]:
+    def voltage_evidence(self, readings: Readings, noise_v: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The SOC that the voltage alone implies, and its inverse variance.
 
         It leaves out the states that soak up disagreement with counting, or the capacity that was
         assumed would come back as the answer.
         """
-        soc = self.mean[:, SOC]
-        observation = self.model.observe(soc, readings)
-        curve_v, slope_v = observation.secant(soc, _EVIDENCE_SECANT)
-        slope_v = np.maximum(slope_v, _LEAST_SLOPE_V)
+        observation = self.model.observe(self.mean[:, SOC], self.mean, readings)
+        slope_v = np.maximum(observation.secant(_EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
         weights = observation.weights
-        excess_v = (
-            readings.voltage_v - curve_v - np.vecdot(weights[:, :MODEL_ERROR], self.mean[:, :MODEL_ERROR])
-        )
-        doubts = weights**2 * kalman.diagonal(self.covariance)
-        variance = weights[:, MODEL_ERROR] ** 2 + doubts[:, :MODEL_ERROR].sum(axis=1)
-        variance += doubts[:, BRANCH_ERRORS].sum(axis=1) + (0.15 * observation.polarisation_v) ** 2
-        variance = np.maximum(variance, (excess_v / self._tuning.outlier_sigmas) ** 2)
-        return soc + excess_v / slope_v, np.where(readings.usable & ~self._lost, slope_v**2 / variance, 0.0)
+        explained_v = np.vecdot(weights[:, :LOAD_ERROR], self.mean[:, :LOAD_ERROR])
+        excess_v = readings.voltage_v - observation.rest_v - explained_v
+        doubts = kalman.diagonal(self.covariance).copy()
+        doubts[:, MODEL_ERRORS] = 1
+        variance = np.vecdot(weights**2, doubts) + noise_v**2 + _SENSOR_NOISE_V**2
+        variance += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
+        return observation.soc + excess_v / slope_v, slope_v**2 / variance * (readings.usable & ~self._lost)
+
+    def observe(self, readings: Readings) -> tuple[Observation, Secant]:
+        """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
+        observation = self.model.observe(self.mean[:, SOC], self.mean, readings)
+        half_width = np.sqrt(np.maximum(self.covariance[:, SOC, SOC], self._tuning.least_secant**2))
+        return observation, observation.secant(half_width)
 
     @abstractmethod
-    def _project(self, observation: Observation) -> kalman.Projection: ...
+    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection: ...
 
     def _extra_soc_variance(self, duration_s: Floats) -> Floats | float:
         return 0.0
 
-    def _noise_variance(
-        self,
-        tracked: Mask,
-        span_s: Floats,
-        observation: Observation,
-        projection: kalman.Projection,
-        innovation_v: Floats,
+    def _adapt(
+        self, tracked: Mask, span_s: Floats, nominal: Floats, projection: kalman.Projection, innovation_v: Floats
     ) -> Floats:
-        """A reading counts by the time it stands for, so that the sample rate does not set the trust."""
-        return np.maximum(observation.noise_v**2 / span_s, observation.residual_v**2)
+        """The measurement noise's variance."""
+        return nominal
 
-    def _update(
-        self, cells: Mask, projection: kalman.Projection, innovation_v: Floats, noise_variance: Floats
-    ) -> None:
-        outlier_variance = (innovation_v / self._tuning.outlier_sigmas) ** 2 - projection.variance
-        noise_variance = np.where(cells, np.maximum(noise_variance, outlier_variance), np.inf)
-        mean, self.covariance = kalman.update(
-            self.mean, self.covariance, projection, innovation_v, noise_variance
-        )
-        self.mean = clamp(mean, self._low, self._high)
+    def _accept(self, mean: Floats, covariance: Floats) -> None:
+        self.mean, self.covariance = clamp(mean, self._low, self._high), covariance
+
+    def _update(self, cells: Mask, projection: kalman.Projection, innovation: Floats, noise: Floats | float) -> None:
+        outlier_noise = (innovation / self._tuning.outlier_sigmas) ** 2 - projection.variance
+        noise_variance = np.where(cells, np.maximum(noise, outlier_noise), np.inf)
+        self._accept(*kalman.update(self.mean, self.covariance, projection, innovation, noise_variance))
+
+    def _zero_sensor(self, duration_s: Floats, rate_c: Floats) -> None:
+        band_c = self._tuning.zero_band_c
+        self._quiet_s = (self._quiet_s + duration_s) * (np.abs(rate_c) < band_c)
+        variance = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET]
+        due = (self._quiet_s >= self._tuning.zero_time_s) & (variance > band_c**2)
+        if due.any():
+            projection = kalman.Projection(self.mean[:, SENSOR_OFFSET], variance, self.covariance[:, SENSOR_OFFSET])
+            self._update(due, projection, np.where(due, rate_c - projection.mean, 0.0), band_c**2)
 
     def _contradicted(
-        self, tracked: Mask, span_s: Floats, observation: Observation, innovation_v: Floats
+        self, tracked: Mask, span_s: Floats, observation: Observation, secant: Secant, innovation_v: Floats
     ) -> Mask:
-        limit = self._tuning.contradiction_sigmas
-        error_std_v = observation.weights[:, MODEL_ERROR]
-        misfit_v = innovation_v + error_std_v * self.mean[:, MODEL_ERROR]
-        sigmas = misfit_v / np.hypot(error_std_v, 0.3 * observation.polarisation_v)
+        tuning = self._tuning
+        error_std_v = observation.weights[:, MODEL_ERRORS]
+        misfit_v = innovation_v + np.vecdot(error_std_v, self.mean[:, MODEL_ERRORS])
+        variance = np.vecdot(error_std_v, error_std_v) + (0.3 * observation.polarisation_v) ** 2
+        variance += observation.residual_v**2 + (tuning.knee_shift * secant.slope_v) ** 2 + _SENSOR_NOISE_V**2
         # Bounded in size and weight, so that no single reading can force a restart.
-        weight = np.minimum(span_s / self._tuning.contradiction_time_s, 0.2) * tracked
-        self._misfit_sigmas += weight * (clamp(sigmas, -2 * limit, 2 * limit) - self._misfit_sigmas)
+        limit = tuning.contradiction_sigmas
+        weight = np.minimum(span_s / tuning.contradiction_time_s, 0.2) * tracked
+        sigmas = clamp(misfit_v / np.sqrt(variance), -2 * limit, 2 * limit)
+        self._misfit_sigmas += weight * (sigmas - self._misfit_sigmas)
         return np.abs(self._misfit_sigmas) > limit
 
     def _start(self, readings: Readings, cells: Mask, contradicted: Mask) -> None:
+        tuning = self._tuning
         mean, covariance = self.model.usual_mean.copy(), self.model.prior_covariance(readings.rate_c)
         # A gap spares what was learned of the cell; a contradiction may stem from it.
         mean[~contradicted, LASTING] = self.mean[~contradicted, LASTING]
         covariance[~contradicted, LASTING, LASTING] = self.covariance[~contradicted, LASTING, LASTING]
         soc, soc_std = self.estimate()
-        guess = np.where(contradicted, np.nan, soc)
-        prior = start.prior_around(guess[cells], soc_std[cells], self._tuning.guess_wrong_chance)
+        soc_std[contradicted] = tuning.guess_std
+        prior = start.prior_around(soc[cells], soc_std[cells], tuning.guess_wrong_chance)
         self.mean[cells], self.covariance[cells] = start.locate(
-            self.model, readings, cells, prior, mean[cells], covariance[cells]
+            self.model, readings, cells, prior, mean[cells], covariance[cells], tuning
         )
+        self._accept(self.mean, self.covariance)
         self._lost[cells] = False
         self._misfit_sigmas[cells] = 0
 
@@ -181,12 +210,10 @@ class SocFilter(ABC):
 class ExtendedFilter(SocFilter):
     name = "ekf"
 
-    def _project(self, observation: Observation) -> kalman.Projection:
-        # A secant over the SOC's own doubt: a tangent trusts every wiggle of the table.
-        half_width = np.maximum(np.sqrt(self.covariance[:, SOC, SOC]), _LEAST_SECANT)
+    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection:
         jacobian = observation.weights.copy()
-        curve_v, jacobian[:, SOC] = observation.secant(self.mean[:, SOC], half_width)
-        predicted_v = curve_v + np.vecdot(observation.weights, self.mean)
+        jacobian[:, SOC] = secant.slope_v
+        predicted_v = observation.rest_v + np.vecdot(observation.weights, self.mean)
         return kalman.project_linear(self.covariance, predicted_v, jacobian)
 
 
@@ -195,44 +222,34 @@ class AdaptiveUnscentedFilter(SocFilter):
 
     name = "aukf"
 
-    _MEMORY_S = 200.0
-    _NOISE_SCALE_BOUNDS = (0.5, 25.0)
-    _MOST_EXTRA_SOC_VARIANCE_PER_S = 0.002**2 / SECONDS_PER_HOUR
+    MEMORY_S = 200.0
+    # Model error is not white, so small innovations are no reason to trust the voltage more.
+    NOISE_SCALE_BOUNDS = (1.0, 100.0)
+    MOST_EXTRA_SOC_VARIANCE_PER_S = 0.002**2 / SECONDS_PER_HOUR
 
     def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
         super().__init__(profile, guess, tuning)
         self.noise_scale = np.ones(len(guess))
-        """The innovations' variance over what the profile leads one to expect."""
+        """The measurement noise's variance over what the profile leads one to expect."""
         self.soc_variance_per_s = np.zeros(len(guess))
 
-    def _project(self, observation: Observation) -> kalman.Projection:
+    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection:
         return kalman.project_unscented(self.mean, self.covariance, observation.voltage_v)
 
     def _extra_soc_variance(self, duration_s: Floats) -> Floats:
         return self.soc_variance_per_s * duration_s
 
-    def _noise_variance(
-        self,
-        tracked: Mask,
-        span_s: Floats,
-        observation: Observation,
-        projection: kalman.Projection,
-        innovation_v: Floats,
+    def _adapt(
+        self, tracked: Mask, span_s: Floats, nominal: Floats, projection: kalman.Projection, innovation_v: Floats
     ) -> Floats:
-        nominal = super()._noise_variance(tracked, span_s, observation, projection, innovation_v)
         noise_variance = self.noise_scale * nominal
-        weight = np.minimum(span_s / self._MEMORY_S, 0.1) * tracked
-        least, most = self._NOISE_SCALE_BOUNDS
-
-        expected = observation.noise_v**2 / self._tuning.noise_per_residual**2
-        seen_scale = np.minimum((innovation_v**2 - projection.variance) / expected, 4 * most)
-        self.noise_scale = clamp(self.noise_scale + weight * (seen_scale - self.noise_scale), least, most)
-
         total_variance = projection.variance + noise_variance
+        weight = np.minimum(span_s / self.MEMORY_S, 0.1) * tracked
+        surplus = np.minimum(innovation_v**2, self._tuning.outlier_sigmas**2 * total_variance) - total_variance
+        self.noise_scale = clamp(self.noise_scale + weight * surplus / nominal, *self.NOISE_SCALE_BOUNDS)
         soc_gain = projection.cross_covariance[:, SOC] / total_variance
-        surplus_per_s = soc_gain**2 * (innovation_v**2 - total_variance) / span_s
         self.soc_variance_per_s = clamp(
-            self.soc_variance_per_s + weight * surplus_per_s, 0.0, self._MOST_EXTRA_SOC_VARIANCE_PER_S
+            self.soc_variance_per_s + weight * soc_gain**2 * surplus / span_s, 0, self.MOST_EXTRA_SOC_VARIANCE_PER_S
         )
         return noise_variance
 

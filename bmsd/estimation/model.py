@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
 from bmsd.cell.profile import Profile
@@ -21,13 +21,17 @@ SOC_PER_CHARGE = 1  # rated capacity over true capacity
 SENSOR_OFFSET = 2  # in C
 FAST_SCALE = 3  # of the voltage that follows the current at once
 SLOW_SCALE = 4  # of the voltage over the RC pairs
-HYSTERESIS = 5  # position between its bounds, -1 to 1
-MODEL_ERROR = 6  # in local standard deviations
-BRANCH_ERRORS = slice(7, None)  # of each RC pair's current, in C
+SHAPES = slice(5, 7)  # how much of each of the profile's OCV shapes this cell has
+HYSTERESIS = 7  # position between its bounds, -1 to 1
+LOAD_ERROR = 8  # in local standard deviations
+OCV_ERROR = 9  # likewise
+BRANCH_ERRORS = slice(10, None)  # of each RC pair's current, in C
 LASTING = slice(SOC_PER_CHARGE, HYSTERESIS)  # what survives a gap
+MODEL_ERRORS = slice(LOAD_ERROR, OCV_ERROR + 1)
 
 ASSUMED_TEMPERATURE_C = 25.0
 _TREND_TIME_S = 300.0
+_CLEAR_TREND_C = 0.03
 _UNIFORM_VARIANCE = 1 / 3  # of a position anywhere in -1 to 1
 _LEAST_VARIANCE = 1e-12
 
@@ -41,6 +45,12 @@ class Readings(NamedTuple):
     temperature_c: Floats
 
 
+class Secant(NamedTuple):
+    slope_v: Floats
+    bend_v: Floats
+    """The second difference: how far the curve is from the straight line."""
+
+
 @dataclass(frozen=True, slots=True)
 class Observation:
     """voltage = curve(soc) + weights . state, with the circuit's parameters taken at one SOC.
@@ -49,70 +59,91 @@ class Observation:
     """
 
     cell_tables: tables.CellTables
+    soc: Floats
     temperature_c: Floats
-    hysteresis: Floats
+    curve_mix: Floats
+    """How much of each of the tables.CURVES the cell's curve has."""
+    rest_v: Floats
+    """The curve at `soc`."""
     weights: Floats
-    noise_v: Floats
-    """Measurement noise at 1 Hz."""
     residual_v: Floats
     polarisation_v: Floats
 
     def curve_v(self, soc: Floats) -> Floats:
-        """The voltage at rest, for (cells, points) of SOC."""
-        values = self.cell_tables.at(soc, self.temperature_c[:, None], slice(2))
-        return values[..., tables.OCV] + values[..., tables.HYSTERESIS] * self.hysteresis[:, None]
+        """For (cells, points) of SOC. The shapes' share at `self.soc` is left to the weights."""
+        curves_v = self.cell_tables.at(soc, self.temperature_c[:, None], tables.CURVES)
+        shapes_v = np.vecdot(self.weights[:, SHAPES], self.curve_mix[:, tables.SHAPES])
+        curve_v: Floats = np.vecdot(curves_v, self.curve_mix[:, None]) - shapes_v[:, None]
+        return curve_v
 
     def voltage_v(self, states: Floats) -> Floats:
         """The terminal voltage, for (cells, points, n) states."""
         voltage_v: Floats = self.curve_v(states[..., SOC]) + np.vecdot(states, self.weights[:, None])
         return voltage_v
 
-    def secant(self, soc: Floats, half_width: Floats | float) -> tuple[Floats, Floats]:
-        """The curve's voltage at `soc`, and its mean slope around there."""
-        low_v, middle_v, high_v = self.curve_v(np.array([soc - half_width, soc, soc + half_width]).T).T
-        return middle_v, (high_v - low_v) / (2 * half_width)
+    def secant(self, half_width: Floats | float) -> Secant:
+        low_v, high_v = self.curve_v(np.array([self.soc - half_width, self.soc + half_width]).T).T
+        return Secant((high_v - low_v) / (2 * half_width), low_v + high_v - 2 * self.rest_v)
 
 
 class CellModel:
     def __init__(self, profile: Profile, cells: int, tuning: Tuning) -> None:
         self._profile, self._tuning = profile, tuning
-        self._tables = tables.CellTables(profile)
+        self.tables = tables.CellTables(profile)
         self._time_constants_s = np.array([branch.time_constant_s for branch in profile.branches])
         self.size = BRANCH_ERRORS.start + len(profile.branches)
         self._lagged_c = np.zeros((cells, len(profile.branches)))
         self._hysteresis_bounds = np.tile([[-1.0], [1.0]], cells)
         self._trend_c = np.zeros(cells)
         self._activity_c = np.zeros(cells)
+        self._branch_error = np.hypot(
+            tuning.branch_error, tuning.branch_error_per_resistance_std * profile.resistance_std
+        )
 
         # Every state but SOC drifts back to this mean and variance as its evidence ages.
         self.usual_mean = np.zeros((cells, self.size))
         self.usual_mean[:, [SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]] = 1
-        self._usual_variance = np.zeros((cells, self.size))
+        self._usual_variance = np.ones((cells, self.size))
         self._usual_variance[:, SOC_PER_CHARGE] = tuning.capacity_std**2
         self._usual_variance[:, SENSOR_OFFSET] = tuning.offset_std_c**2
-        self._usual_variance[:, [FAST_SCALE, SLOW_SCALE]] = profile.resistance_std**2
         self._usual_variance[:, HYSTERESIS] = _UNIFORM_VARIANCE
-        self._usual_variance[:, MODEL_ERROR] = 1
+        self._shared_resistance_variance = (
+            profile.resistance_std**2 + (tuning.resistance_per_fade * tuning.capacity_std) ** 2
+        )
+        own_std = np.array([tuning.fast_resistance_std, tuning.slow_resistance_share * profile.resistance_std])
+        self._usual_variance[:, [FAST_SCALE, SLOW_SCALE]] = self._shared_resistance_variance + own_std**2
 
     def set_capacity(self, cells: Mask, soc_per_charge: Floats, std: Floats) -> None:
         self.usual_mean[cells, SOC_PER_CHARGE] = soc_per_charge[cells]
         self._usual_variance[cells, SOC_PER_CHARGE] = std[cells] ** 2
+        self.usual_mean[cells, SLOW_SCALE] = 1 + self._tuning.resistance_per_fade * (soc_per_charge[cells] - 1)
 
     def prior_covariance(self, rate_c: Floats) -> Floats:
         """What is known of a cell whose past is not, and which now carries `rate_c`."""
         covariance = np.zeros((len(rate_c), self.size, self.size))
+        # A cell that has lost capacity has gained resistance.
+        fade_variance = np.minimum(self._usual_variance[:, SOC_PER_CHARGE], self._tuning.capacity_std**2)
+        covariance[:, SOC_PER_CHARGE, [FAST_SCALE, SLOW_SCALE]] = (
+            self._tuning.resistance_per_fade * fade_variance[:, None]
+        )
+        covariance[:, FAST_SCALE, SLOW_SCALE] = self._shared_resistance_variance
+        covariance = covariance + covariance.mT
         variance = diagonal(covariance)
         variance[...] = self._usual_variance
-        variance[:, SOC] = 1 / 12
         # The slower the pair, the less the present current says of its past.
         reach = np.minimum(1, (10 / self._time_constants_s) ** 0.25)
         variance[:, BRANCH_ERRORS] = self._tuning.history_std_c**2 + (rate_c[:, None] * reach) ** 2
-        shared = self._tuning.resistance_correlation * self._profile.resistance_std**2
-        covariance[:, FAST_SCALE, SLOW_SCALE] = covariance[:, SLOW_SCALE, FAST_SCALE] = shared
         return covariance
 
     def forget_history(self, cells: Mask) -> None:
         self._hysteresis_bounds[:, cells] = [[-1.0], [1.0]]
+
+    def strangeness(self, mean: Floats) -> Floats:
+        """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
+        if self._profile.capacity_ah is None:  # a built-in one allows for strangers already
+            return np.zeros(len(mean))
+        low, high = self._tuning.stranger_log_resistance
+        return clamp((np.abs(np.log(mean[:, FAST_SCALE] / mean[:, SOC_PER_CHARGE])) - low) / (high - low), 0, 1)
 
     def advance(self, duration_s: Floats, rate_c: Floats, mean: Floats) -> Transition:
         """Follow the measured current for one step, and return that step's transition."""
@@ -130,14 +161,17 @@ class CellModel:
         )
 
         # Errors of the model age with charge, not time: a long rest is no new evidence.
-        age = np.zeros_like(mean)
+        net_moved = np.abs(self._trend_c) * hours
+        age = np.zeros(mean.shape)
         age[:, SOC_PER_CHARGE] = moved / tuning.capacity_span
         age[:, SENSOR_OFFSET] = duration_s / tuning.offset_time_s
         age[:, FAST_SCALE] = age[:, SLOW_SCALE] = moved / tuning.resistance_span
-        age[:, MODEL_ERROR] = np.abs(self._trend_c) * hours / tuning.error_span
+        age[:, SHAPES] = moved[:, None] / tuning.shape_span
+        age[:, LOAD_ERROR] = net_moved / tuning.load_error_span
+        age[:, OCV_ERROR] = net_moved / tuning.ocv_error_span
         age[:, BRANCH_ERRORS] = branch_age
         kept = np.exp(-age)
-        self._usual_variance[:, BRANCH_ERRORS] = (tuning.branch_error * self._activity_c[:, None]) ** 2
+        self._usual_variance[:, BRANCH_ERRORS] = (self._branch_error * self._activity_c[:, None]) ** 2
 
         matrix = np.zeros((*mean.shape, self.size))
         diagonal(matrix)[...] = kept
@@ -147,28 +181,39 @@ class CellModel:
         noise_variance[:, SOC] += tuning.counting_noise**2 * moved + tuning.drift_per_hour**2 * hours
         return Transition(matrix, self.usual_mean * (1 - kept), noise_variance)
 
-    def observe(self, soc: Floats, readings: Readings, cells: Mask | slice = slice(None)) -> Observation:
-        """`soc` is (cells,) or (points, cells), for the chosen cells only."""
+    def observe(
+        self, soc: Floats, mean: Floats, readings: Readings, cells: Mask | slice = slice(None)
+    ) -> Observation:
+        """`soc` is (cells,) or (points, cells). It and `mean` are those of the chosen cells only."""
         tuning = self._tuning
         temperature_c, rate_c = readings.temperature_c[cells], readings.rate_c[cells]
-        values = self._tables.at(soc, temperature_c)
-        low, high = self._hysteresis_bounds[:, cells]
-        residual_v = values[..., tables.RESIDUAL]
+        values = self.tables.at(soc, temperature_c)
         fast_v = values[..., tables.OHMIC] * rate_c + values[..., tables.TRANSFER] * transfer_shape(rate_c)
         slow_v = np.vecdot(values[..., tables.BRANCHES], self._lagged_c[cells])
-        polarisation_v = np.hypot(fast_v, slow_v)
 
+        low, high = self._hysteresis_bounds[:, cells]
+        half_range = (high - low) / 2
+        position = low + half_range * (1 + tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C))
+        hysteresis_v = values[..., tables.HYSTERESIS]
+        curve_mix = np.ones((len(mean), tables.CURVES.stop))
+        curve_mix[:, tables.HYSTERESIS], curve_mix[:, tables.SHAPES] = position, mean[:, SHAPES]
+
+        # The fit's residual was left under load; at rest the model is much better than that.
+        load = clamp(self._activity_c[cells] / tuning.full_residual_c, tuning.residual_share_at_rest, 1.0)
+        residual_v = values[..., tables.RESIDUAL] * load
         weights = np.zeros((*soc.shape, self.size))
         weights[..., FAST_SCALE] = fast_v
         weights[..., SLOW_SCALE] = slow_v
-        weights[..., HYSTERESIS] = values[..., tables.HYSTERESIS] * (high - low) / 2
-        weights[..., MODEL_ERROR] = np.hypot(
-            values[..., tables.OCV_STD], tuning.error_per_residual * residual_v
+        weights[..., SHAPES] = values[..., tables.SHAPES]
+        weights[..., HYSTERESIS] = hysteresis_v * half_range
+        weights[..., LOAD_ERROR] = np.hypot(
+            np.hypot(tuning.load_error_per_residual * residual_v, tuning.load_error_per_slow_voltage * slow_v),
+            tuning.load_error_per_hysteresis * hysteresis_v,
         )
+        stranger_v = tuning.stranger_ocv_std_v * self.strangeness(mean)
+        weights[..., OCV_ERROR] = np.hypot(values[..., tables.OCV_STD], stranger_v)
         weights[..., BRANCH_ERRORS] = values[..., tables.BRANCHES]
-        noise_v = np.hypot(
-            tuning.noise_per_residual * residual_v, tuning.noise_per_polarisation * polarisation_v
-        )
+        rest_v = values[..., tables.OCV] + hysteresis_v * position
         return Observation(
-            self._tables, temperature_c, (low + high) / 2, weights, noise_v, residual_v, polarisation_v
+            self.tables, soc, temperature_c, curve_mix, rest_v, weights, residual_v, np.hypot(fast_v, slow_v)
         )
