@@ -14,7 +14,7 @@ from tools import lab_records
 HYSTERESIS_SPAN = 0.08
 NMC_TEMPERATURES_C = [-20.0, -10.0, 0.0, 10.0, 25.0, 40.0]
 LFP_TEMPERATURES_C = [-25.0, -5.0, 25.0, 45.0]
-SECOND_NMC_SHARE = 0.4
+SECOND_NMC_SHARE = 0.5
 
 
 def fit(folder: Path, cell: str, temperatures_c: list[float]) -> FittedTables:
@@ -62,8 +62,12 @@ def write(
     (BUILT_IN_FOLDER / f"{chemistry}.json").write_text(f"{{\n{lines}\n}}\n")
 
 
-def stranger_std_v(ocv_v: Floats, least_v: float, shift: float) -> Floats:
-    """Another maker's curve stands a little higher or lower, and its knees a little earlier or later."""
+def stranger_std_v(ocv_v: Floats, least_v: float, middle_shift: float) -> Floats:
+    """Another maker's curve stands a little higher or lower, and has its steps a little earlier or later.
+
+    Full is where the charger stops, so that end hardly shifts.
+    """
+    shift = np.interp(SOC_KNOTS, [0.1, 0.25, 0.85, 0.95, 1], [0.025, middle_shift, middle_shift, 0.015, 0.006])
     std_v: Floats = np.hypot(least_v, shift * np.gradient(ocv_v, SOC_KNOTS, axis=1))
     return std_v
 
@@ -78,12 +82,12 @@ def main(folder: Path) -> None:
     write(
         "nmc",
         "Fitted to records of an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3); "
-        "two fifths of the OCV are that of a Samsung INR18650-20R (CALCE, University of Maryland).",
+        "half of the OCV is that of a Samsung INR18650-20R (CALCE, University of Maryland).",
         NMC_TEMPERATURES_C,
         first,
         ocv_v,
         stranger_std_v(ocv_v, 0.016, 0.017),
-        [apart_v / 2, 0.032 * np.clip((1 - SOC_KNOTS) / 0.2, 0.25, 1)],
+        [0.3 * apart_v, 0.025 * np.minimum((1 - SOC_KNOTS) / 0.35, 1)],
         resistance_std=0.1,
     )
     tables = fit(folder, "a123_plett", LFP_TEMPERATURES_C)
@@ -93,8 +97,8 @@ def main(folder: Path) -> None:
         LFP_TEMPERATURES_C,
         tables,
         tables.ocv_v,
-        stranger_std_v(tables.ocv_v, 0.017, 0.025),
-        [np.full_like(SOC_KNOTS, 0.0065)],
+        stranger_std_v(tables.ocv_v, 0.015, 0.12),
+        [],
         # This is a power cell; a storage cell has several times its resistance per Ah.
         resistance_std=1.5,
     )

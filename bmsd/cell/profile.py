@@ -5,6 +5,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from bmsd.errors import InputError, suggest
@@ -46,6 +47,17 @@ class Profile(Section):
     ocv_shapes_v: list[list[Annotated[float, Field(ge=-2, le=2)]]] = Field(default_factory=list, max_length=MAX_SHAPES)
     resistance_std: float = Field(gt=0, le=5)
     soc_std_floor: float = Field(ge=0, le=0.3)
+
+    @property
+    def is_generic(self) -> bool:
+        """Whether it stands for a whole chemistry rather than for one measured cell."""
+        return self.capacity_ah is None
+
+    @property
+    def full_v(self) -> float:
+        """What a tapered charge must hold to count as finished: the charge branch at 99 %, near 25 °C."""
+        row = int(np.argmin(np.abs(np.array(self.temperature_c) - 25)))
+        return float(np.interp(0.99, self.soc, np.add(self.ocv_v[row], self.hysteresis_v[row])))
 
     @model_validator(mode="after")
     def _check_tables(self) -> Self:

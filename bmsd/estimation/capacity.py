@@ -14,14 +14,16 @@ from bmsd.estimation import kalman
 WINDOW_S = 300.0
 MEMORY = 12.0
 """Charge moved, in capacities, over which old evidence fades by 1/e. A pack at rest forgets nothing."""
-INDEPENDENT_SPAN = 0.15
+INDEPENDENT_SPAN = 0.25
 """A window counts in full only if the SOC has moved this far: the model's error is much the same nearby."""
 GATE_WINDOWS = 5
 GATE_TOLERANCE = 0.01
-KNOWN_STD = 0.05
+KNOWN_STD = 0.06
+PRIOR_STD = 0.15
 
 _ORIGIN, _SOC_PER_CHARGE, _DRIFT = range(3)
-_PRIOR_VARIANCE = np.array([1.0, 0.15, 0.01]) ** 2
+_PRIOR_VARIANCE = np.array([1.0, 0.3, 0.01]) ** 2
+_ZONE_EDGES = np.array([0.15, 0.4, 0.65, 0.9])
 _COUNTING_NOISE = 0.003
 _DRIFT_WANDER_PER_HOUR = 1e-5
 _LONGEST_BRIDGED_GAP_S = 5.0
@@ -33,14 +35,15 @@ class CapacityEstimator:
         self._parameters = np.tile([0.5, 1.0, 0.0], (cells, 1))
         self._covariance = np.tile(np.diag(_PRIOR_VARIANCE), (cells, 1, 1))
         self._recent = np.full((cells, GATE_WINDOWS), np.nan)
-        self._soc_moments = np.zeros((3, cells))
+        self._best_precision = np.zeros((len(_ZONE_EDGES) + 1, cells))
+        self._best_soc = np.zeros_like(self._best_precision)
         self._moved_since_rest = np.zeros(cells)
         self._blind_s = 0.0
         self._open_window()
 
         self.ratio = np.ones(cells)
         """Capacity over rated capacity: the best estimate so far."""
-        self.ratio_std = np.full(cells, np.sqrt(_PRIOR_VARIANCE[_SOC_PER_CHARGE]))
+        self.ratio_std = np.full(cells, PRIOR_STD)
         self.known = np.zeros(cells, dtype=bool)
         """Whether there has been enough evidence to publish an SOH."""
 
@@ -49,8 +52,8 @@ class CapacityEstimator:
         self._sums = np.zeros((5, len(self._parameters)))
         self._rested = np.zeros(len(self._parameters), dtype=bool)
 
-    def step(self, duration_s: float, rate_c: float, soc: Floats, precision: Floats, rested: Mask) -> bool:
-        """Add a step and what its voltages imply. True if that closed a window."""
+    def step(self, duration_s: float, rate_c: float, evidence: tuple[Floats, Floats] | None, rested: Mask) -> bool:
+        """Add a step, with the SOC that its voltages imply and its inverse variance. True if that closed a window."""
         if np.isnan(rate_c):
             self._blind_s += duration_s
             if self._blind_s <= _LONGEST_BRIDGED_GAP_S:
@@ -66,9 +69,11 @@ class CapacityEstimator:
         self._charge += charge
         self._moved += abs(charge)
         self._rested |= rested
-        self._sums[0] += precision > 0
-        self._sums[1:4] += precision * np.array([[1], [self._charge], [self._elapsed_s / SECONDS_PER_HOUR]])
-        self._sums[4] += precision * soc
+        if evidence:
+            soc, precision = evidence
+            self._sums[0] += precision > 0
+            self._sums[1:4] += precision * np.array([[1], [self._charge], [self._elapsed_s / SECONDS_PER_HOUR]])
+            self._sums[4] += precision * soc
         if self._elapsed_s < WINDOW_S:
             return False
         self._close_window()
@@ -89,7 +94,9 @@ class CapacityEstimator:
         novelty = np.where(self._rested, self._moved_since_rest, abs(self._charge)) / INDEPENDENT_SPAN
         self._moved_since_rest[self._rested] = 0
         # Errors within a window are all alike, so it is worth one reading, not their sum.
-        weight = np.minimum(novelty, 1) * precision_sum / np.maximum(readings, 1)
+        precision = precision_sum / np.maximum(readings, 1)
+        precision /= 1 + precision * self._soc_std_floor**2
+        weight = np.minimum(novelty, 1) * precision
 
         projection = kalman.project_linear(
             self._covariance, np.vecdot(regressors, self._parameters), regressors
@@ -100,12 +107,25 @@ class CapacityEstimator:
             self._parameters, self._covariance, projection, error, noise
         )
         forgetting = np.exp(-self._moved / MEMORY)
-        self._soc_moments = (
-            forgetting * self._soc_moments + weight * clamp(soc, 0, 1) ** np.arange(3)[:, None]
-        )
+        self._note_zone(clamp(soc, 0, 1), precision, forgetting)
         self._publish(informative=(weight > 1) & (novelty > 0.01))
         self._move_origin(forgetting)
         self._open_window()
+
+    def _note_zone(self, soc: Floats, precision: Floats, forgetting: float) -> None:
+        """Remember the most telling window in each zone of SOC."""
+        self._best_precision *= forgetting
+        here = np.searchsorted(_ZONE_EDGES, soc) == np.arange(len(self._best_soc))[:, None]
+        better = here & (precision > self._best_precision)
+        self._best_precision = np.where(better, precision, self._best_precision)
+        self._best_soc = np.where(better, soc, self._best_soc)
+
+    def _systematic_variance(self) -> Floats:
+        """The profile errs alike in every cycle, so a zone that is visited again is no new evidence."""
+        precision = self._best_precision
+        centre = (precision * self._best_soc).sum(axis=0) / np.maximum(precision.sum(axis=0), 1e-12)
+        variance: Floats = 1 / np.maximum((precision * (self._best_soc - centre) ** 2).sum(axis=0), 1e-12)
+        return variance
 
     def _move_origin(self, forgetting: float) -> None:
         """Count charge and time from here, so that the numbers stay small for years."""
@@ -120,19 +140,16 @@ class CapacityEstimator:
         self._covariance = covariance * growth[:, :, None] * growth[:, None, :]
 
     def _publish(self, informative: Mask) -> None:
-        ratio = 1 / clamp(self._parameters[:, _SOC_PER_CHARGE], 0.5, 10.0)
+        # Weak evidence moves the capacity only part of the way from the rated one.
+        prior_variance = PRIOR_STD**2
+        variance = self._systematic_variance() + self._covariance[:, _SOC_PER_CHARGE, _SOC_PER_CHARGE]
+        trust = prior_variance / (prior_variance + variance)
+        ratio = 1 / clamp(1 + trust * (self._parameters[:, _SOC_PER_CHARGE] - 1), 0.5, 10.0)
+        relative_std = np.sqrt(trust * variance)
+
         self._recent[informative] = np.column_stack([self._recent[:, 1:], ratio])[informative]
         mean_ratio = self._recent.mean(axis=1, keepdims=True)
         converged = (np.abs(self._recent / mean_ratio - 1) <= GATE_TOLERANCE).all(axis=1)
-
-        # The profile's error is the same in every cycle, so only a wider span of SOC shrinks its effect.
-        _, soc_mean, soc_square = self._soc_moments / np.maximum(self._soc_moments[0], 1e-12)
-        span = np.sqrt(12 * np.maximum(soc_square - soc_mean**2, 1e-6))
-        variance = self._covariance[:, _SOC_PER_CHARGE, _SOC_PER_CHARGE] * ratio**2
-        variance = np.minimum(
-            variance + 2 * (self._soc_std_floor / span) ** 2, _PRIOR_VARIANCE[_SOC_PER_CHARGE]
-        )
-        relative_std = np.sqrt(variance)
 
         passed = converged & (relative_std <= KNOWN_STD)
         taken = informative & (passed | ~self.known)

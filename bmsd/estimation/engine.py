@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -15,10 +14,11 @@ from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.pack import pack_charge
 from bmsd.estimation.rest import RestWatch
 from bmsd.estimation.sample import MAX_RATE_C, Sample
-from bmsd.estimation.state import CellStates, Event, PackState
+from bmsd.estimation.state import CellStates, Event, PackState, Reason
+from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
 
-DEFAULT_TAIL_C = 0.05
-_FINISHED_CHARGE_S = 30.0
+_FULL_CHARGE_NOISE_V = 0.01
+_EVIDENCE_INTERVAL_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -43,39 +43,53 @@ class Engine:
         guess = np.full(spec.cells, math.nan if spec.initial_soc is None else spec.initial_soc)
         self._filter = ESTIMATORS[spec.estimator](spec.profile, guess)
         self._rest = RestWatch(spec.cells)
+        self._full_charge = FullChargeWatch(
+            spec.full_cell_v or spec.profile.full_v,
+            spec.tail_current_a / spec.capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C,
+        )
         self._capacity = CapacityEstimator(spec.cells, spec.profile.soc_std_floor)
         self._display = DisplaySoc()
         self._last_temperature_c = np.full(spec.cells, ASSUMED_TEMPERATURE_C)
-        self._tapered_s = 0.0
+        self._voltage_precision = np.full(spec.cells, np.inf)
+        self._unasked_s = np.full(spec.cells, np.inf)
 
     def step(self, sample: Sample) -> PackState:
         cells, capacity = self._spec.cells, self._capacity
         rate_c = sample.current_a / self._spec.capacity_ah
         readings = self._readings(sample)
-        events = []
+        events: list[Event] = []
 
         self._filter.predict(np.full(cells, sample.duration_s), np.full(cells, rate_c))
-        before, _ = self._filter.estimate()
-        restarted = self._filter.correct(readings)
-        if restarted.any():
-            capacity.lose_track(restarted)
-            events.append(self._event("restart", restarted, before))
+        before = self._filter.soc
+        self._note(events, "contradiction", self._filter.correct(readings), before)
 
-        rested, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
-        if rested.any():
-            before, _ = self._filter.estimate()
-            self._filter.recalibrate(readings, rested, noise_v)
-            events.append(self._event("recalibration", rested, before))
+        settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
+        reason: Reason = "rest"
+        if self._full_charge.step(sample.duration_s, rate_c, sample.voltage_v):
+            # Cells that were not read in this very step are held at a steady voltage too.
+            readings = self._readings(sample, held=True)
+            reason, settled, noise_v = "full_charge", readings.usable, np.full(cells, _FULL_CHARGE_NOISE_V)
+        if settled.any():
+            before = self._filter.soc
+            refuted = self._filter.recalibrate(readings, settled, noise_v)
+            self._note(events, reason, settled & ~refuted, before)
+            self._note(events, "contradiction", refuted, before)
 
-        if capacity.step(sample.duration_s, rate_c, *self._filter.voltage_evidence(readings), rested):
+        # Neighbouring seconds say the same about capacity, and asking is dear.
+        self._unasked_s += sample.duration_s
+        evidence = None
+        if settled.any() or np.any(readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S)):
+            evidence = self._filter.voltage_evidence(readings)
+            np.copyto(self._voltage_precision, evidence[1], where=readings.usable)
+            self._unasked_s[readings.usable] = 0
+        if capacity.step(sample.duration_s, rate_c, evidence, settled):
             soc_per_charge = 1 / capacity.ratio
-            self._filter.model.set_capacity(
-                capacity.known, soc_per_charge, capacity.ratio_std * soc_per_charge**2
-            )
+            std = capacity.ratio_std * soc_per_charge**2
+            self._filter.model.set_capacity(capacity.known, soc_per_charge, std)
         return self._state(sample, tuple(events))
 
-    def _readings(self, sample: Sample) -> Readings:
-        usable = sample.fresh & ~np.isnan(sample.voltage_v + sample.current_at_reading_a)
+    def _readings(self, sample: Sample, held: bool = False) -> Readings:
+        usable = (sample.fresh | held) & ~np.isnan(sample.voltage_v + sample.current_at_reading_a)
         unknown = np.isnan(sample.temperature_c)
         self._last_temperature_c = np.where(unknown, self._last_temperature_c, sample.temperature_c)
         return Readings(
@@ -85,22 +99,26 @@ class Engine:
             self._last_temperature_c,
         )
 
-    def _event(self, kind: Literal["recalibration", "restart"], cells: Mask, before: Floats) -> Event:
-        change = self._filter.estimate()[0] - before
-        return Event(kind, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist()))
+    def _note(self, events: list[Event], reason: Reason, cells: Mask, before: Floats) -> None:
+        if not cells.any():
+            return
+        change = self._filter.soc - before
+        events.append(Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist())))
+        if reason == "contradiction":
+            self._capacity.lose_track(cells)
 
-    def _finished_charge(self, sample: Sample) -> bool:
-        spec = self._spec
-        if spec.full_cell_v is None:
-            return False
-        tail_a = spec.tail_current_a or DEFAULT_TAIL_C * spec.capacity_ah
-        tapered = 0 <= sample.current_a <= tail_a and (sample.voltage_v >= spec.full_cell_v).any()
-        self._tapered_s = self._tapered_s + sample.duration_s if tapered else 0.0
-        return self._tapered_s >= _FINISHED_CHARGE_S
+    def _estimate(self) -> tuple[Floats, Floats]:
+        soc, soc_std = self._filter.estimate()
+        if not self._spec.profile.is_generic:
+            return soc, soc_std
+        # A stranger's curve misleads alike in every cycle, which the filter takes for growing evidence.
+        # Its SOC is no surer than one voltage, and a count down from full with the capacity's doubt.
+        counted_variance = ((1 - soc) * self._capacity.ratio_std / self._capacity.ratio) ** 2
+        return soc, np.maximum(soc_std, (self._voltage_precision + 1 / (counted_variance + 1e-12)) ** -0.5)
 
     def _state(self, sample: Sample, events: tuple[Event, ...]) -> PackState:
         capacity, rated_ah = self._capacity, self._spec.capacity_ah
-        soc, soc_std = self._filter.estimate()
+        soc, soc_std = self._estimate()
         cells = CellStates(
             voltage_v=sample.voltage_v.copy(),
             temperature_c=sample.temperature_c.copy(),
@@ -123,7 +141,7 @@ class Engine:
             soc=pack_soc,
             soc_std=pack_soc_std,
             display_soc=self._display.step(
-                sample.duration_s, rate_c, pack_soc, self._finished_charge(sample)
+                sample.duration_s, rate_c, pack_soc, self._full_charge.full
             ),
             capacity_ah=usable_ah,
             capacity_std_ah=math.nan if math.isnan(usable_ah) else float(cells.capacity_std_ah.max()),

@@ -15,6 +15,7 @@ from bmsd.estimation.model import (
     MODEL_ERRORS,
     OCV_ERROR,
     SENSOR_OFFSET,
+    SHAPES,
     SLOW_SCALE,
     SOC,
     SOC_PER_CHARGE,
@@ -31,9 +32,14 @@ _MEANINGLESS_STD = 0.3  # wider than "anywhere from empty to full"
 _LONGEST_READING_S = 60.0
 _SENSOR_NOISE_V = 0.001
 _EVIDENCE_SECANT = 0.03
+_EVIDENCE_ITERATIONS = 3
+_EVIDENCE_STRIDE = 0.1
+_SHAPE_TRUST = 0.5  # the shapes were learned from counting too
 _EVIDENCE_PER_POLARISATION = 0.15
 _LEAST_SLOPE_V = 1e-3
-_DISAGREEMENT_SIGMAS = 2.0
+_REFUTING_SIGMAS = 2.5
+_MOST_SHAPE = 2.0
+
 
 
 class SocFilter(ABC):
@@ -56,13 +62,18 @@ class SocFilter(ABC):
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
         self._low[bounded], self._high[bounded] = [-0.03, 0.5, 0.1, 0.1], [1.02, 4.0, 30.0, 30.0]
+        self._low[SHAPES], self._high[SHAPES] = -_MOST_SHAPE, _MOST_SHAPE
+
+    @property
+    def soc(self) -> Floats:
+        return clamp(self.mean[:, SOC], 0.0, 1.0)
 
     def estimate(self) -> tuple[Floats, Floats]:
         """SOC and its standard deviation."""
         variance = self.covariance[:, SOC, SOC]
         unknown = np.where(self._lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
         std = np.minimum(np.sqrt(variance + self._std_floor**2), 0.5)
-        return clamp(self.mean[:, SOC], 0.0, 1.0) + unknown, std + unknown
+        return self.soc + unknown, std + unknown
 
     def predict(self, duration_s: Floats, rate_c: Floats) -> None:
         """A NaN rate is a gap."""
@@ -108,37 +119,49 @@ class SocFilter(ABC):
             self._start(readings, starting, contradicted)
         return contradicted
 
-    def recalibrate(self, readings: Readings, cells: Mask, noise_v: Floats) -> None:
-        """Weigh in settled voltages, which are good to `noise_v` apart from the model's own errors."""
-        implied_soc, precision = self.voltage_evidence(readings, noise_v)
-        disagreement = (implied_soc - self.mean[:, SOC]) ** 2
-        explained = 1 / np.maximum(precision, 1e-6) + self.covariance[:, SOC, SOC]
-        # Where the filter was too sure of itself, it has been blaming the model; let the voltage speak anew.
-        refuted = cells & (disagreement > _DISAGREEMENT_SIGMAS**2 * explained)
-        self.covariance[refuted, SOC, SOC] += disagreement[refuted]
-        self.mean[refuted, MODEL_ERRORS] = 0
-        self.covariance[refuted, MODEL_ERRORS, :] = self.covariance[refuted, :, MODEL_ERRORS] = 0
-        kalman.diagonal(self.covariance)[refuted, MODEL_ERRORS] = 1
+    def recalibrate(self, readings: Readings, cells: Mask, noise_v: Floats) -> Mask:
+        """Weigh in settled voltages, which are good to `noise_v` apart from the model's own errors.
+
+        Returns the cells that started again, as the voltage by itself rules their SOC out.
+        """
+        anywhere = np.ones((len(start.SOC_GRID), int(cells.sum())))
+        mean, covariance = self._prior(readings, keep=cells, kept=slice(SOC_PER_CHARGE, SHAPES.start))
+        mean, covariance = start.locate(
+            self.model, readings, cells, anywhere, mean[cells], covariance[cells], noise_v[cells]
+        )
+        disagreement = (mean[:, SOC] - self.soc[cells]) ** 2
+        explained = covariance[:, SOC, SOC] + self.covariance[cells, SOC, SOC] + (self._tuning.knee_shift + 2 * self._std_floor) ** 2
+        refuted = cells.copy()
+        refuted[cells] = disagreement > _REFUTING_SIGMAS**2 * explained
+
         observation, secant = self.observe(readings)
         projection = self._project(observation, secant)
         self._update(cells, projection, readings.voltage_v - projection.mean, noise_v**2 + secant.bend_v**2)
+        if refuted.any():
+            self._start(readings, refuted, refuted)
+        return refuted
 
-    def voltage_evidence(self, readings: Readings, noise_v: Floats | float = 0.0) -> tuple[Floats, Floats]:
+    def voltage_evidence(self, readings: Readings) -> tuple[Floats, Floats]:
         """The SOC that the voltage alone implies, and its inverse variance.
 
         It leaves out the states that soak up disagreement with counting, or the capacity that was
         assumed would come back as the answer.
         """
-        observation = self.model.observe(self.mean[:, SOC], self.mean, readings)
-        slope_v = np.maximum(observation.secant(_EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
-        weights = observation.weights
-        explained_v = np.vecdot(weights[:, :LOAD_ERROR], self.mean[:, :LOAD_ERROR])
-        excess_v = readings.voltage_v - observation.rest_v - explained_v
-        doubts = kalman.diagonal(self.covariance).copy()
+        mean, doubts = self.mean.copy(), kalman.diagonal(self.covariance).copy()
+        mean[:, LOAD_ERROR:] = 0
+        mean[:, SHAPES] *= _SHAPE_TRUST
         doubts[:, MODEL_ERRORS] = 1
-        variance = np.vecdot(weights**2, doubts) + noise_v**2 + _SENSOR_NOISE_V**2
-        variance += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
-        return observation.soc + excess_v / slope_v, slope_v**2 / variance * (readings.usable & ~self._lost)
+        doubts[:, SHAPES] = np.maximum(doubts[:, SHAPES], (1 - _SHAPE_TRUST) ** 2)
+        soc = mean[:, SOC]
+        for _ in range(_EVIDENCE_ITERATIONS):
+            observation = self.model.observe(soc, mean, readings)
+            slope_v = np.maximum(observation.secant(_EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
+            excess = (readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)) / slope_v
+            soc = clamp(soc + clamp(excess, -_EVIDENCE_STRIDE, _EVIDENCE_STRIDE), -0.05, 1.05)
+        variance_v = np.vecdot(observation.weights**2, doubts) + _SENSOR_NOISE_V**2
+        variance_v += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
+        # What is left of the excess shows that no SOC nearby explains the voltage.
+        return soc, (readings.usable & ~self._lost) / (variance_v / slope_v**2 + excess**2)
 
     def observe(self, readings: Readings) -> tuple[Observation, Secant]:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
@@ -190,17 +213,22 @@ class SocFilter(ABC):
         self._misfit_sigmas += weight * (sigmas - self._misfit_sigmas)
         return np.abs(self._misfit_sigmas) > limit
 
+    def _prior(self, readings: Readings, keep: Mask, kept: slice) -> tuple[Floats, Floats]:
+        """The states as if nothing were known, but for the `kept` ones of the cells to `keep`."""
+        mean, covariance = self.model.usual_mean.copy(), self.model.prior_covariance(readings.rate_c)
+        mean[keep, kept] = self.mean[keep, kept]
+        covariance[keep, kept, kept] = self.covariance[keep, kept, kept]
+        return mean, covariance
+
     def _start(self, readings: Readings, cells: Mask, contradicted: Mask) -> None:
         tuning = self._tuning
-        mean, covariance = self.model.usual_mean.copy(), self.model.prior_covariance(readings.rate_c)
         # A gap spares what was learned of the cell; a contradiction may stem from it.
-        mean[~contradicted, LASTING] = self.mean[~contradicted, LASTING]
-        covariance[~contradicted, LASTING, LASTING] = self.covariance[~contradicted, LASTING, LASTING]
+        mean, covariance = self._prior(readings, keep=~contradicted, kept=LASTING)
         soc, soc_std = self.estimate()
         soc_std[contradicted] = tuning.guess_std
         prior = start.prior_around(soc[cells], soc_std[cells], tuning.guess_wrong_chance)
         self.mean[cells], self.covariance[cells] = start.locate(
-            self.model, readings, cells, prior, mean[cells], covariance[cells], tuning
+            self.model, readings, cells, prior, mean[cells], covariance[cells], _SENSOR_NOISE_V
         )
         self._accept(self.mean, self.covariance)
         self._lost[cells] = False

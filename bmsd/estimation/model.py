@@ -104,7 +104,8 @@ class CellModel:
         self.usual_mean = np.zeros((cells, self.size))
         self.usual_mean[:, [SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]] = 1
         self._usual_variance = np.ones((cells, self.size))
-        self._usual_variance[:, SOC_PER_CHARGE] = tuning.capacity_std**2
+        capacity_std = tuning.label_capacity_std if profile.is_generic else tuning.capacity_std
+        self._usual_variance[:, SOC_PER_CHARGE] = capacity_std**2
         self._usual_variance[:, SENSOR_OFFSET] = tuning.offset_std_c**2
         self._usual_variance[:, HYSTERESIS] = _UNIFORM_VARIANCE
         self._shared_resistance_variance = (
@@ -140,7 +141,7 @@ class CellModel:
 
     def strangeness(self, mean: Floats) -> Floats:
         """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
-        if self._profile.capacity_ah is None:  # a built-in one allows for strangers already
+        if self._profile.is_generic:  # a built-in one allows for strangers already
             return np.zeros(len(mean))
         low, high = self._tuning.stranger_log_resistance
         return clamp((np.abs(np.log(mean[:, FAST_SCALE] / mean[:, SOC_PER_CHARGE])) - low) / (high - low), 0, 1)

@@ -9,9 +9,9 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.estimation import kalman
 from bmsd.estimation.model import SOC, CellModel, Readings
-from bmsd.estimation.tuning import Tuning
 
 SOC_GRID = np.linspace(0, 1, 201)
+_NOISE_PER_POLARISATION = 0.5
 _GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
 
 
@@ -23,7 +23,7 @@ def prior_around(soc: Floats, std: Floats | float, wrong_chance: float) -> Float
 
 
 def locate(
-    model: CellModel, readings: Readings, cells: Mask, prior: Floats, mean: Floats, covariance: Floats, tuning: Tuning
+    model: CellModel, readings: Readings, cells: Mask, prior: Floats, mean: Floats, covariance: Floats, noise_v: Floats | float
 ) -> tuple[Floats, Floats]:
     """The chosen cells' states, from a prior over SOC and an independent one for the other states."""
     grid = np.broadcast_to(SOC_GRID[:, None], prior.shape)
@@ -31,9 +31,9 @@ def locate(
     predicted_v = observation.rest_v + np.vecdot(observation.weights, mean)
     projection = kalman.project_linear(covariance, predicted_v, observation.weights)
     innovation_v = readings.voltage_v[cells] - predicted_v
-    variance = projection.variance + (tuning.start_noise_per_polarisation * observation.polarisation_v) ** 2
+    variance = projection.variance + (_NOISE_PER_POLARISATION * observation.polarisation_v) ** 2
     # On a knee the curve changes much between grid points.
-    variance += (np.gradient(observation.rest_v, axis=0) / 2) ** 2 + 1e-6
+    variance += (np.gradient(observation.rest_v, axis=0) / 2) ** 2 + noise_v**2
 
     log_weight = np.log(prior) - 0.5 * (innovation_v**2 / variance + np.log(variance))
     weight = np.exp(log_weight - log_weight.max(axis=0))

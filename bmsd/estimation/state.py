@@ -6,11 +6,14 @@ from typing import Literal
 from bmsd.arrays import Floats
 
 
+Reason = Literal["rest", "full_charge", "contradiction"]
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
-    """A correction of some cells' SOC."""
+    """A recalibration of some cells' SOC."""
 
-    kind: Literal["recalibration", "restart"]
+    reason: Reason
     cells: tuple[int, ...]
     """Counted from 1."""
     soc_change: tuple[float, ...]

@@ -11,7 +11,6 @@ class Tuning:
     """Standard deviation of the current in a gap."""
     history_std_c: float = 0.08
     """Standard deviation of the current before the first reading, beside that reading's own."""
-    start_noise_per_polarisation: float = 0.5
     hysteresis_lean: float = 0.6
     """While the branch is in doubt, a cell that is discharging has probably been discharging."""
 
@@ -20,6 +19,8 @@ class Tuning:
     drift_per_hour: float = 0.0003
     """SOC's random walk over an hour: self-discharge and balancers."""
     capacity_std: float = 0.063
+    label_capacity_std: float = 0.11
+    """With a built-in profile the capacity is only a label's, on a pack of any age."""
     capacity_span: float = 5.0
     offset_std_c: float = 0.009
     offset_time_s: float = 7 * 86400.0
