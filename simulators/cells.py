@@ -69,7 +69,9 @@ class CellString:
         self.soc = self.soc + (soc_per_s - _LEAK_PER_S) * duration_s
 
         electrodes = self.chemistry.cathode, self.chemistry.anode
-        diffusion_s = np.array([[[electrode.diffusion_time_s]] for electrode in electrodes]) * self._slowdown(0.2)
+        diffusion_s = np.array([[[electrode.diffusion_time_s]] for electrode in electrodes]) * self._slowdown(
+            0.2
+        )
         settled = _MODE_GAINS[:, None] * diffusion_s * soc_per_s
         self._surface_excess += (self._surface_excess - settled) * np.expm1(
             -duration_s * _MODE_RATES[:, None] / diffusion_s

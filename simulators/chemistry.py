@@ -34,18 +34,24 @@ def silicon_graphite_v(filling: Floats) -> Floats:
 
 
 def nmc532_v(filling: Floats) -> Floats:
-    sloping_v: Floats = np.polyval([-2.2166, 3.5146, -2.0843, 1.6225, -1.6518, 4.3452], filling)
+    sloping_v: Floats = np.vander(filling, 6) @ np.array([-2.2166, 3.5146, -2.0843, 1.6225, -1.6518, 4.3452])
     return sloping_v - 0.5623e-4 * np.exp(109.451 * filling - 100.006)
 
 
 def nmc811_v(filling: Floats) -> Floats:
     widths = [1 / 18.5138, 1 / 15.789, 1 / 15.9308]
-    return 4.4875 - 0.809 * filling - _steps(filling, [0.0428, 17.7326, -17.5842], [0.5542, 0.3117, 0.312], widths)
+    return (
+        4.4875
+        - 0.809 * filling
+        - _steps(filling, [0.0428, 17.7326, -17.5842], [0.5542, 0.3117, 0.312], widths)
+    )
 
 
 def lfp_v(filling: Floats) -> Floats:
     """Raised by 25 mV, so that the cell's plateau stands at the 3.3 V of commercial ones."""
-    return 0.025 + 3.4077 - 0.020269 * filling + 0.5 * np.exp(-150 * filling) - 0.9 * np.exp(-30 * (1 - filling))
+    return (
+        0.025 + 3.4077 - 0.020269 * filling + 0.5 * np.exp(-150 * filling) - 0.9 * np.exp(-30 * (1 - filling))
+    )
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,12 @@ class Chemistry:
 
 CHEMISTRIES = {
     "nmc532": Chemistry(
-        "nmc", Electrode(nmc532_v, 0.891, 0.0335, 2500), Electrode(graphite_v, 0.0015, 0.833, 1000), 0.004, 3, 4.2
+        "nmc",
+        Electrode(nmc532_v, 0.891, 0.0335, 2500),
+        Electrode(graphite_v, 0.0015, 0.833, 1000),
+        0.004,
+        3,
+        4.2,
     ),
     "nmc": Chemistry(
         "nmc",

@@ -1,107 +1,131 @@
 """Rebuild the built-in profiles from the `fit` records: python -m tools.build_profiles CELLS_FOLDER"""
 
-import json
+import csv
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.cell.fitting import SOC_KNOTS, TIME_CONSTANTS_S, FittedTables, fit_tables
-from bmsd.cell.profile import BUILT_IN_FOLDER, Profile
-from tools import lab_records
+from bmsd.cell.calibration import rounded, table_fields, temperature_knots
+from bmsd.cell.fitting import SOC_KNOTS, FittedTables, fit_tables
+from bmsd.cell.measurements import prepare
+from bmsd.cell.profile import BUILT_IN_FOLDER, Profile, dump_profile, load_profile
+from bmsd.records.cycler import read_measurement
+from tools import published_curves
 
-HYSTERESIS_SPAN = 0.08
-NMC_TEMPERATURES_C = [-20.0, -10.0, 0.0, 10.0, 25.0, 40.0]
-LFP_TEMPERATURES_C = [-25.0, -5.0, 25.0, 45.0]
-SECOND_NMC_SHARE = 0.5
+SECOND_NMC_SHARE = 0.3
+HG2 = "an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3)"
+BORROWED = f"Resistance and hysteresis are borrowed from {HG2}. Not checked against a real cell."
+TO_FULL = np.minimum((1 - SOC_KNOTS) / 0.35, 1)  # every cell is full where its charger stops
 
 
-def fit(folder: Path, cell: str, temperatures_c: list[float]) -> FittedTables:
-    records = [lab_records.load(folder, entry) for entry in lab_records.index(folder, cell, "fit")]
-    return fit_tables(records, np.array(temperatures_c), HYSTERESIS_SPAN)
+def fit(folder: Path, cell: str) -> tuple[FittedTables, Floats]:
+    with (folder / "index.csv").open(newline="") as file:
+        entries = [entry for entry in csv.DictReader(file) if (entry["set"], entry["role"]) == (cell, "fit")]
+    tests = [read_measurement(folder / entry["file"]) for entry in entries]
+    # The present profile only vets the voltages; the fit has no prior.
+    generic = load_profile("lfp" if entries[0]["chemistry"] == "LFP" else "nmc")
+    records, _ = prepare(tests, generic, float(entries[0]["capacity_ah"]), [])
+    temperatures_c = temperature_knots(records)
+    return fit_tables(records, temperatures_c), temperatures_c
+
+
+def at_25_c(table: Floats, temperatures_c: Floats) -> Floats:
+    row: Floats = table[np.argmin(np.abs(temperatures_c - 25))]
+    return row
+
+
+def discharge_branch_v(tables: FittedTables, temperatures_c: Floats) -> Floats:
+    """The branch that every set measures well."""
+    return at_25_c(tables.ocv_v - tables.hysteresis_v, temperatures_c)
 
 
 def write(
     chemistry: str,
     source: str,
-    temperatures_c: list[float],
     tables: FittedTables,
-    ocv_v: Floats,
-    ocv_std_v: Floats,
+    temperatures_c: Floats,
     shapes_v: list[Floats],
-    resistance_std: float,
+    least_std_v: float = 0.016,
+    middle_shift: float = 0.017,
+    resistance_std: float = 0.1,
+    soc_std_floor: float = 0.015,
 ) -> None:
-    def rounded(table: Floats) -> object:
-        return np.round(table, 4).tolist()
-
-    content = {
-        "format_version": 1,
+    # Another maker's curve stands a little higher or lower, and has its steps a little earlier or later.
+    shift = np.interp(
+        SOC_KNOTS, [0.1, 0.25, 0.85, 0.95, 1], [0.025, middle_shift, middle_shift, 0.015, 0.006]
+    )
+    fields = table_fields(tables, temperatures_c) | {
         "chemistry": chemistry,
         "source": source,
         "capacity_ah": None,
-        "soc": rounded(SOC_KNOTS),
-        "temperature_c": temperatures_c,
-        "ocv_v": rounded(ocv_v),
-        "hysteresis_v": rounded(tables.hysteresis_v),
-        "hysteresis_span": HYSTERESIS_SPAN,
-        "ohmic_ohm_ah": rounded(tables.ohmic_ohm_ah),
-        "transfer_v": rounded(tables.transfer_v),
-        "branches": [
-            {"time_constant_s": time_constant_s, "resistance_ohm_ah": rounded(table)}
-            for time_constant_s, table in zip(TIME_CONSTANTS_S, tables.branches_ohm_ah, strict=True)
-        ],
-        "residual_v": rounded(tables.residual_v),
-        "ocv_std_v": rounded(np.broadcast_to(ocv_std_v, ocv_v.shape)),
+        "ocv_std_v": rounded(np.hypot(least_std_v, shift * np.gradient(tables.ocv_v, SOC_KNOTS, axis=1))),
         "ocv_shapes_v": rounded(np.array(shapes_v)),
         "resistance_std": resistance_std,
-        "soc_std_floor": 0.015,
+        "soc_std_floor": soc_std_floor,
     }
-    Profile.model_validate(content)
-    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    (BUILT_IN_FOLDER / f"{chemistry}.json").write_text(f"{{\n{lines}\n}}\n")
-
-
-def stranger_std_v(ocv_v: Floats, least_v: float, middle_shift: float) -> Floats:
-    """Another maker's curve stands a little higher or lower, and has its steps a little earlier or later.
-
-    Full is where the charger stops, so that end hardly shifts.
-    """
-    shift = np.interp(SOC_KNOTS, [0.1, 0.25, 0.85, 0.95, 1], [0.025, middle_shift, middle_shift, 0.015, 0.006])
-    std_v: Floats = np.hypot(least_v, shift * np.gradient(ocv_v, SOC_KNOTS, axis=1))
-    return std_v
+    (BUILT_IN_FOLDER / f"{chemistry}.json").write_text(dump_profile(Profile.model_validate(fields)))
 
 
 def main(folder: Path) -> None:
-    first = fit(folder, "lg_hg2", NMC_TEMPERATURES_C)
-    second = fit(folder, "calce_20r", [0.0, 25.0, 45.0])
-    # Cells are mostly seen on the discharge branch, which is also the one that both sets measure well.
-    at_25_c = NMC_TEMPERATURES_C.index(25)
-    apart_v = (second.ocv_v - second.hysteresis_v)[1] - (first.ocv_v - first.hysteresis_v)[at_25_c]
-    ocv_v = np.maximum.accumulate(first.ocv_v + SECOND_NMC_SHARE * apart_v, axis=1)
-    write(
-        "nmc",
-        "Fitted to records of an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3); "
-        "half of the OCV is that of a Samsung INR18650-20R (CALCE, University of Maryland).",
-        NMC_TEMPERATURES_C,
-        first,
-        ocv_v,
-        stranger_std_v(ocv_v, 0.016, 0.017),
-        [0.3 * apart_v, 0.025 * np.minimum((1 - SOC_KNOTS) / 0.35, 1)],
-        resistance_std=0.1,
-    )
-    tables = fit(folder, "a123_plett", LFP_TEMPERATURES_C)
+    hg2, hg2_c = fit(folder, "lg_hg2")
+
+    def moved(change_v: Floats) -> FittedTables:
+        return replace(hg2, ocv_v=np.maximum.accumulate(hg2.ocv_v + change_v, axis=1))
+
+    apart_v = discharge_branch_v(*fit(folder, "calce_20r")) - discharge_branch_v(hg2, hg2_c)
+    source = f"Fitted to records of {HG2}, with the OCV moved {SECOND_NMC_SHARE:.0%} of the way to that of "
+    source += "a Samsung INR18650-20R (CALCE, University of Maryland)."
+    write("nmc", source, moved(SECOND_NMC_SHARE * apart_v), hg2_c, [0.3 * apart_v, 0.025 * TO_FULL])
+
+    # This is a power cell; a storage cell has several times its resistance per Ah.
+    source = "Fitted to records of an A123 26650 (G. Plett, University of Colorado Colorado Springs)."
     write(
         "lfp",
-        "Fitted to records of an A123 26650 (G. Plett, University of Colorado Colorado Springs).",
-        LFP_TEMPERATURES_C,
-        tables,
-        tables.ocv_v,
-        stranger_std_v(tables.ocv_v, 0.015, 0.12),
+        source,
+        *fit(folder, "a123_plett"),
         [],
-        # This is a power cell; a storage cell has several times its resistance per Ah.
+        least_std_v=0.015,
+        middle_shift=0.09,
         resistance_std=1.5,
     )
+
+    first_v, second_v = (discharge_branch_v(*fit(folder, cell)) for cell in ("cs2_35", "nasa_b0005"))
+    source = (
+        "OCV from the first cycles of a CS2 (CALCE, University of Maryland) and of B0005 (B. Saha and K. "
+    )
+    source += f"Goebel, NASA Ames). Resistance and hysteresis are borrowed from {HG2}."
+    change_v = (first_v + second_v) / 2 - discharge_branch_v(hg2, hg2_c)
+    write(
+        "lco",
+        source,
+        moved(change_v),
+        hg2_c,
+        [(first_v - second_v) / 2, 0.025 * TO_FULL],
+        0.02,
+        0.03,
+        0.5,
+        0.02,
+    )
+
+    hg2_v = at_25_c(hg2.ocv_v, hg2_c)
+    for chemistry, origin, ocv_v in (
+        ("nca", "the potentials of Kim et al. 2011", published_curves.nca_ocv_v(SOC_KNOTS)),
+        (
+            "lmo",
+            "the potentials of Doyle et al. 1996 and Kim et al. 2011",
+            published_curves.lmo_ocv_v(SOC_KNOTS),
+        ),
+        (
+            "lto",
+            "the NMC records, with titanate at 1.55 V for graphite",
+            published_curves.lto_ocv_v(SOC_KNOTS, hg2_v + apart_v),
+        ),
+    ):
+        source = f"OCV from {origin}. {BORROWED}"
+        write(chemistry, source, moved(ocv_v - hg2_v), hg2_c, [0.04 * TO_FULL], 0.025, 0.04, 0.5, 0.03)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import cantools
 from cantools.database.can import Database
+from cantools.database.errors import UnsupportedDatabaseFormatError
 
 from bmsd.errors import InputError
 from bmsd.textfiles import read_text
@@ -21,7 +22,7 @@ def load_dbc(path: Path) -> Database:
     text = _VALUE_LABELS.sub(lambda labels: "\n" * labels[0].count("\n"), read_text(path, MAX_DBC_MIB))
     try:
         database = cantools.database.load_string(text, database_format="dbc", strict=False)
-    except cantools.database.UnsupportedDatabaseFormatError as error:
+    except UnsupportedDatabaseFormatError as error:
         cause = " ".join(str(error.e_dbc).split())
         raise InputError(f"{path}: not a usable DBC ({cause:.300}); correct or remove that entry") from None
     assert isinstance(database, Database)

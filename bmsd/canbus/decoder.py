@@ -68,6 +68,7 @@ class Decoder:
                 ", ..." if len(unread) > _MOST_CELLS_NAMED else ""
             )
             found.append(
-                f"no valid voltage from {len(unread)} of the cells ({named}); check cells and signals.cell_voltages"
+                f"no valid voltage from {len(unread)} of the cells ({named}); "
+                "check cells and signals.cell_voltages"
             )
         return found

@@ -66,7 +66,8 @@ def _library_frames(path: Path) -> Iterator[can.Message]:
                 yield frame
     except Exception as error:  # each of python-can's readers fails in its own way
         raise InputError(
-            f"{path}, after frame {count}: python-can cannot read it ({error}); check the path, or export it again"
+            f"{path}, after frame {count}: python-can cannot read it ({error}); "
+            "check the path, or export it again"
         ) from None
 
 

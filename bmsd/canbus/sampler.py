@@ -42,7 +42,8 @@ class Sampler:
 
     @property
     def unread_cells(self) -> Mask:
-        return np.isnan(self._voltage_v)
+        unread: Mask = np.isnan(self._voltage_v)
+        return unread
 
     def advance(self, time_s: float) -> list[Sample]:
         """Move the clock on, never back. Returns the steps that this completes."""

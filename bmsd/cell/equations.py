@@ -9,6 +9,13 @@ from bmsd.arrays import Floats, clamp
 
 TRANSFER_SCALE_C = 0.25
 SECONDS_PER_HOUR = 3600.0
+KELVIN = 273.15
+ACTIVATION_K = 3000.0  # 25 kJ/mol over the gas constant: typical of a whole cell's resistance
+
+
+def arrhenius(temperature_c: Floats) -> Floats:
+    """Resistance over that at 25 °C. Resistance tables are interpolated with this divided out."""
+    return np.exp(ACTIVATION_K * (1 / (temperature_c + KELVIN) - 1 / (25 + KELVIN)))
 
 
 def transfer_shape(rate_c: Floats) -> Floats:

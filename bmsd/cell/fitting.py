@@ -12,38 +12,37 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from bmsd.arrays import Floats
-from bmsd.cell.equations import SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
+from bmsd.cell.equations import SECONDS_PER_HOUR, arrhenius, relax, shift_hysteresis, transfer_shape
+from bmsd.cell.measurements import Record
 
-TIME_CONSTANTS_S = (8.0, 60.0, 600.0)
+TIME_CONSTANTS_S = ((), (40.0,), (15.0, 300.0), (8.0, 60.0, 600.0))
+"""By the number of RC pairs."""
+HYSTERESIS_SPAN = 0.08
 SOC_KNOTS = np.round(
     np.concatenate([np.arange(0, 0.1, 0.01), np.arange(0.1, 0.96, 0.02), np.linspace(0.96, 1, 9)]), 3
 )
 _COARSE_KNOTS = np.array([0, 0.04, 0.08, 0.12, 0.16, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 1])
 _ROUNDS = 6
-_SLOW_RATE_C = 0.15
 _LEAST_RESIDUAL_V = 0.003
 
 # Penalties, against data whose weights sum to about 1 at each temperature.
 _OCV_BEND, _OCV_ACROSS_TEMPERATURE = 1e-4, 3e-3
 _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE = 3e-3, 3e-3
-_RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE = 1e-4, 1e-5
+_RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE = 1e-4, 2e-5
 _SLOW_STRETCH, _STRETCH, _CONTACT = 1e-4, 3e-2, 3e-2
 _USUAL_QUIRK = 0.01
+_PULL_TO_PRIOR = {"ocv": 1e-8, "hysteresis": 3e-5, "resistance": 1e-6}
 
 
 @dataclass(frozen=True)
-class Record:
-    """One test of one cell. The current belongs to the interval that ends at its row."""
-
-    time_s: Floats
-    rate_c: Floats
-    voltage_v: Floats
-    temperature_c: Floats
-    soc: Floats
-
-    @property
-    def is_slow_run(self) -> bool:
-        return bool(np.quantile(np.abs(self.rate_c), 0.99) <= _SLOW_RATE_C)
+class RecordFit:
+    rmse_v: float
+    misfit: float
+    """Its typical error over that of all records at the same SOC and temperature."""
+    stretch: float
+    """The share by which it miscounted charge."""
+    contact_ohm_ah: float
+    """Its resistance above the others'."""
 
 
 @dataclass(frozen=True)
@@ -56,20 +55,30 @@ class FittedTables:
     transfer_v: Floats
     branches_ohm_ah: Floats
     residual_v: Floats
-    record_rmse_v: list[float]
+    coverage: Floats
+    """How much data lies around each entry."""
+    records: list[RecordFit]
 
 
-def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_span: float) -> FittedTables:
+def fit_tables(
+    records: Sequence[Record], temperatures_c: Floats, branches: int = 3, prior: Floats | None = None
+) -> FittedTables:
+    """`prior` stacks the OCV, hysteresis, ohmic, transfer and branch tables to follow where data lacks."""
     rows = len(temperatures_c)
     soc = np.concatenate([record.soc for record in records])
     temperature_c = np.concatenate([record.temperature_c for record in records])
     voltage_v = np.concatenate([record.voltage_v for record in records])
-    drivers = np.concatenate([_drivers(record, hysteresis_span) for record in records])
+    drivers = np.concatenate([_drivers(record, TIME_CONSTANTS_S[branches]) for record in records])
+    drivers[:, 1:] *= arrhenius(temperature_c)[:, None]
+    colder = arrhenius(temperatures_c)[:, None]
+    prior_entries = _as_entries(
+        np.zeros((4 + branches, rows, len(SOC_KNOTS))) if prior is None else prior, colder
+    )
     share = np.concatenate([_row_shares(record) for record in records]) * rows / len(records)
     quirks = _Quirks(records)
 
     weight, slope_v, stiffness = share, np.zeros_like(soc), np.ones((rows, len(_COARSE_KNOTS)))
-    for round_ in range(_ROUNDS):
+    for _ in range(_ROUNDS):
         aligned = soc + quirks.soc_shift()
         fine = _bilinear(aligned, SOC_KNOTS, temperature_c, temperatures_c)
         coarse = _bilinear(aligned, _COARSE_KNOTS, temperature_c, temperatures_c)
@@ -77,11 +86,14 @@ def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_spa
         effects = quirks.effects_v(slope_v)
         penalty = linalg.block_diag(_penalty(stiffness, drivers.shape[1] - 1), quirks.penalty())
         target_v = voltage_v + slope_v * quirks.soc_shift()
-        entries, sizes = _solve(design, effects, weight, target_v, penalty, rows)
+        pull = penalty[:, : len(prior_entries)] @ prior_entries
+        entries, sizes = _solve(design, effects, weight, target_v, penalty, pull, rows)
         error_v = target_v - design @ entries - effects @ sizes
         quirks.sizes = sizes
         ocv_v = entries[: fine.shape[1]].reshape(rows, -1)
-        below_v, above_v = (np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01))
+        below_v, above_v = (
+            np.interp(aligned + side, SOC_KNOTS, ocv_v.mean(axis=0)) for side in (-0.01, 0.01)
+        )
         slope_v = (above_v - below_v) / 0.02
 
         # Weight by the local residual, or the knee near empty bends everything else.
@@ -92,16 +104,36 @@ def fit_tables(records: Sequence[Record], temperatures_c: Floats, hysteresis_spa
         stiffness = np.minimum(typical_square / residual_v**2, 1).reshape(rows, -1)
 
     tables = _refine(entries[fine.shape[1] :].reshape(-1, rows, len(_COARSE_KNOTS)))
+    tables[1:] *= colder
     ends = np.cumsum([len(record.soc) for record in records])[:-1]
     return FittedTables(
-        ocv_v=ocv_v,
+        ocv_v=np.maximum(ocv_v, voltage_v.min()),  # past the last data a knee runs away
         hysteresis_v=tables[0],
         ohmic_ohm_ah=tables[1],
         transfer_v=tables[2],
         branches_ohm_ah=tables[3:],
         residual_v=_refine(residual_v.reshape(rows, -1)),
-        record_rmse_v=[float(np.sqrt(np.mean(part**2))) for part in np.split(error_v, ends)],
+        coverage=_refine((coarse.T @ share).reshape(rows, -1)),
+        records=[
+            RecordFit(
+                rmse_v=float(np.sqrt(np.mean(errors_v**2))),
+                misfit=float(np.median(np.abs(errors_v) / usual_v)),
+                stretch=float(max(stretches, key=abs)),
+                contact_ohm_ah=float(contact),
+            )
+            for errors_v, usual_v, (*stretches, contact) in zip(
+                np.split(error_v, ends),
+                np.split(coarse @ residual_v, ends),
+                sizes.reshape(-1, 3),
+                strict=True,
+            )
+        ],
     )
+
+
+def _as_entries(tables: Floats, colder: Floats) -> Floats:
+    coarse = tables[1:, :, np.searchsorted(SOC_KNOTS, _COARSE_KNOTS)]
+    return np.concatenate([tables[0].ravel(), coarse[0].ravel(), (coarse[1:] / colder).ravel()])
 
 
 class _Quirks:
@@ -145,13 +177,14 @@ def _solve(
     weight: Floats,
     voltage_v: Floats,
     penalty: Floats,
+    pull: Floats,
     temperatures: int,
 ) -> tuple[Floats, Floats]:
     """The table entries, and the sizes of the quirks."""
     entries = design.shape[1]
     both = sparse.hstack([design, effects], "csr")
     weighted = both.T @ sparse.diags(weight)
-    normal, target = (weighted @ both).toarray() + penalty, weighted @ voltage_v
+    normal, target = (weighted @ both).toarray() + penalty, weighted @ voltage_v + pull
     # Quirks may have either sign, so they are eliminated before the non-negative solve.
     coupling = normal[:entries, entries:]
     by_entries = np.linalg.solve(normal[entries:, entries:], coupling.T)
@@ -161,20 +194,23 @@ def _solve(
     reduced = from_steps.T @ (normal[:entries, :entries] - coupling @ by_entries) @ from_steps
     reduced_target = from_steps.T @ (target[:entries] - by_entries.T @ target[entries:])
     root = linalg.cholesky(reduced + 1e-10 * np.eye(entries))
-    steps, _ = optimize.nnls(root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries)
+    steps, _ = optimize.nnls(
+        root, linalg.solve_triangular(root, reduced_target, trans="T"), maxiter=30 * entries
+    )
     solution = from_steps @ steps
     return solution, np.linalg.solve(normal[entries:, entries:], target[entries:] - coupling.T @ solution)
 
 
-def _drivers(record: Record, hysteresis_span: float) -> Floats:
+def _drivers(record: Record, time_constants_s: Sequence[float]) -> Floats:
     """What multiplies each table after the OCV, row by row."""
     duration_s = np.diff(record.time_s, prepend=record.time_s[0])
-    decay = np.exp(-duration_s[:, None] / np.array(TIME_CONSTANTS_S))
+    decay = np.exp(-duration_s[:, None] / np.array(time_constants_s))
     soc_change = np.diff(record.soc, prepend=record.soc[0])
-    lagged_c, position = np.zeros_like(decay), np.ones_like(duration_s)  # records start charged and rested
+    lagged_c, position = np.zeros_like(decay), np.zeros_like(duration_s)
+    position[0] = 2 * record.soc[0] - 1  # a full cell has been charged, and an empty one discharged
     for row in range(1, len(duration_s)):
         lagged_c[row] = relax(lagged_c[row - 1], record.rate_c[row], decay[row])
-        position[row] = shift_hysteresis(position[row - 1], soc_change[row], hysteresis_span)
+        position[row] = shift_hysteresis(position[row - 1], soc_change[row], HYSTERESIS_SPAN)
     return np.column_stack([position, record.rate_c, transfer_shape(record.rate_c), lagged_c])
 
 
@@ -213,12 +249,16 @@ def _roughness(stiffness: Floats, order: int, along: float, across: float) -> Fl
 
 
 def _penalty(stiffness: Floats, resistances: int) -> Floats:
-    """Where the data weighs less, so does the smoothing; otherwise it would flatten the knees."""
-    resistance = _roughness(stiffness, 1, _RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE)
+    """On the departure from the prior. It eases where the data weighs less, to spare the knees."""
+    blocks = {
+        "ocv": _roughness(_refine(stiffness), 2, _OCV_BEND, _OCV_ACROSS_TEMPERATURE),
+        "hysteresis": _roughness(stiffness, 1, _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE),
+        "resistance": _roughness(stiffness, 1, _RESISTANCE_ALONG_SOC, _RESISTANCE_ACROSS_TEMPERATURE),
+    }
+    for name, block in blocks.items():
+        block += np.diag(_PULL_TO_PRIOR[name] * (_refine(stiffness) if name == "ocv" else stiffness).ravel())
     penalty: Floats = linalg.block_diag(
-        _roughness(_refine(stiffness), 2, _OCV_BEND, _OCV_ACROSS_TEMPERATURE),
-        _roughness(stiffness, 1, _HYSTERESIS_ALONG_SOC, _HYSTERESIS_ACROSS_TEMPERATURE),
-        *[resistance] * resistances,
+        blocks["ocv"], blocks["hysteresis"], *[blocks["resistance"]] * resistances
     )
     return penalty
 

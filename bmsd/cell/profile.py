@@ -44,7 +44,11 @@ class Profile(Section):
     branches: list[Branch] = Field(max_length=3)
     residual_v: Table
     ocv_std_v: Table
-    ocv_shapes_v: list[list[Annotated[float, Field(ge=-2, le=2)]]] = Field(default_factory=list, max_length=MAX_SHAPES)
+    ocv_shapes_v: list[list[Annotated[float, Field(ge=-2, le=2)]]] = Field(
+        default_factory=list, max_length=MAX_SHAPES
+    )
+    capacity_share: list[Annotated[float, Field(ge=0, le=2)] | None] | None = None
+    """At each temperature, the share of the capacity that a discharge delivered before its cut-off."""
     resistance_std: float = Field(gt=0, le=5)
     soc_std_floor: float = Field(ge=0, le=0.3)
 
@@ -72,11 +76,19 @@ class Profile(Section):
         for name, table in tables.items():
             if len(table) != len(self.temperature_c) or any(len(row) != len(self.soc) for row in table):
                 raise ValueError(f"{name} needs a row for each temperature_c and a column for each soc")
+        if self.capacity_share is not None and len(self.capacity_share) != len(self.temperature_c):
+            raise ValueError("capacity_share needs a value for each temperature_c")
         if any(len(shape) != len(self.soc) for shape in self.ocv_shapes_v):
             raise ValueError("each of ocv_shapes_v needs a value for each soc")
         if any(low > high for row in self.ocv_v for low, high in pairwise(row)):
             raise ValueError("ocv_v must not fall as soc rises")
         return self
+
+
+def dump_profile(profile: Profile) -> str:
+    """JSON with a key on each line."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in profile.model_dump().items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def built_in_names() -> list[str]:
@@ -90,7 +102,8 @@ def load_profile(name_or_path: str) -> Profile:
         path = BUILT_IN_FOLDER / f"{name_or_path.lower()}.json"
     elif not path.suffix and not path.exists():
         raise InputError(
-            f"{path.name!r} is neither a built-in chemistry nor a file; {suggest(path.name, built_in_names())}"
+            f"{path.name!r} is neither a built-in chemistry nor a file; "
+            f"{suggest(path.name, built_in_names())}"
         )
     try:
         data = json.loads(read_text(path, MAX_PROFILE_MIB))

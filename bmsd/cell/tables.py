@@ -3,6 +3,7 @@
 import numpy as np
 
 from bmsd.arrays import Floats, clamp
+from bmsd.cell.equations import arrhenius
 from bmsd.cell.profile import MAX_SHAPES, Profile, Table
 
 OCV, HYSTERESIS = 0, 1
@@ -11,8 +12,6 @@ CURVES = slice(0, 4)
 RESIDUAL, OCV_STD, OHMIC, TRANSFER = range(4, 8)
 BRANCHES = slice(8, None)
 
-KELVIN = 273.15
-ACTIVATION_K = 3000.0  # 25 kJ/mol over the gas constant: typical of a whole cell's resistance
 OCV_STD_PER_K_V = 0.0005  # added doubt beyond the fitted temperatures
 
 # The grid passes empty and full, since a filter's sigma points do.
@@ -27,7 +26,7 @@ class CellTables:
         fitted_c = np.array(profile.temperature_c)
         nearest_c = np.clip(_TEMPERATURE_C, fitted_c[0], fitted_c[-1])[:, None]
         beyond_k = np.abs(_TEMPERATURE_C[:, None] - nearest_c)
-        arrhenius = np.exp(ACTIVATION_K * (1 / (_TEMPERATURE_C[:, None] + KELVIN) - 1 / (nearest_c + KELVIN)))
+        colder = arrhenius(_TEMPERATURE_C)[:, None]
         resistances = [profile.ohmic_ohm_ah, profile.transfer_v]
         resistances += [branch.resistance_ohm_ah for branch in profile.branches]
         shapes_v = [*profile.ocv_shapes_v, *[[0.0] * len(profile.soc)] * MAX_SHAPES][:MAX_SHAPES]
@@ -36,9 +35,9 @@ class CellTables:
                 self._resample(profile.ocv_v) + self._overhang_v(),
                 self._resample(profile.hysteresis_v),
                 *(self._resample([shape_v] * len(fitted_c)) for shape_v in shapes_v),
-                self._resample(profile.residual_v) * np.maximum(arrhenius, 1),
+                self._resample(profile.residual_v) * np.maximum(colder / arrhenius(nearest_c), 1),
                 self._resample(profile.ocv_std_v) + OCV_STD_PER_K_V * beyond_k,
-                *(self._resample(table) * arrhenius for table in resistances),
+                *(self._resample(table / arrhenius(fitted_c)[:, None]) * colder for table in resistances),
             ],
             axis=-1,
         )
@@ -47,7 +46,7 @@ class CellTables:
         squares = [grid[:-1, :-1], along_soc[:-1], along_temperature[:, :-1], np.diff(along_soc, axis=0)]
         self._squares = np.stack(squares).reshape(4, -1, grid.shape[-1])
 
-    def _resample(self, table: Table) -> Floats:
+    def _resample(self, table: Table | Floats) -> Floats:
         rows = np.array([np.interp(_SOC, self._profile.soc, row) for row in table])
         return np.array([np.interp(_TEMPERATURE_C, self._profile.temperature_c, knots) for knots in rows.T]).T
 

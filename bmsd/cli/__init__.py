@@ -7,13 +7,16 @@ import click
 
 from bmsd import __version__
 from bmsd.cli.demo import demo
+from bmsd.cli.fit import fit
 from bmsd.cli.replay import replay
 from bmsd.cli.run import run
 from bmsd.cli.simulate import simulate
 from bmsd.errors import InputError
 
 
-@click.group(commands=[demo, replay, run, simulate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[demo, fit, replay, run, simulate], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="bmsd")
 def commands() -> None:
     """A battery gauge: each cell's state of charge and health, from CAN to MQTT and Prometheus."""

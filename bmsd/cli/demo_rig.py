@@ -78,8 +78,8 @@ async def _run(config: Config, mqtt_port: int, speed: float, duration_s: float |
     async with daemon.running() as url, asyncio.TaskGroup() as group:
         console = Console(highlight=False, markup=False)
         console.print(
-            f"A virtual pack of {SCENARIO.cells} worn NMC cells, at {speed:g} times real time. bmsd is told that they\n"
-            f"are new and {WRONG_GUESS:.0%} full, and sees only CAN frames. Ctrl-C stops it.\n"
+            f"A virtual pack of {SCENARIO.cells} worn NMC cells, at {speed:g} times real time.\n"
+            f"bmsd is told they are new and {WRONG_GUESS:.0%} full, and sees only CAN. Ctrl-C stops.\n"
             f"  metrics  {url}/metrics\n"
             f"  MQTT     mosquitto_sub -h {LOOPBACK} -p {mqtt_port} -t 'bmsd/#' -v\n",
             soft_wrap=True,

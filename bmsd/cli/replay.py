@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @click.option("--cell", metavar="NAME_OR_FILE", help="A built-in chemistry or a cell profile.")
 @click.option("--capacity-ah", type=CAPACITY_AH, help="The rated capacity.")
 @click.option("--initial-soc", type=RATIO, help="A guess; without one the voltage tells.")
-@click.option("--estimator", metavar="NAME", help="ekf (the default) or aukf.")
+@click.option("--estimator", metavar="NAME", help="ekf (the default), aukf, coulomb or ocv.")
 @click.option("--out", type=FILE, help="Write a CSV row for each step and cell.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 def replay(
@@ -40,7 +40,7 @@ def replay(
     """
     from bmsd.canbus.logs import is_can_log
     from bmsd.cli.progress import progress_bar
-    from bmsd.estimation.filters import ESTIMATORS
+    from bmsd.estimation.engine import ESTIMATORS
     from bmsd.outfiles import replacing
     from bmsd.records.cycler import read_samples
     from bmsd.records.states_csv import StatesCsv
@@ -105,7 +105,8 @@ def _spec_from_flags(
 
     if cell is None:
         raise InputError(
-            f"which cell is this? Give --config, or --cell with a profile or one of {', '.join(built_in_names())}"
+            "which cell is this? Give --config, or --cell with a profile file or a chemistry: "
+            + ", ".join(built_in_names())
         )
     with located("--cell"):
         profile = load_profile(cell)

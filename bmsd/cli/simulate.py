@@ -67,8 +67,9 @@ def simulate(
         raise InputError("give either --out FILE to write a log, or --channel NAME to send to a bus")
     if channel is not None and not (allow_physical_bus or sinks.is_virtual_bus(interface, channel)):
         raise InputError(
-            f"{interface} {channel} is not a vcan interface of this machine, so it may be a physical bus, where an "
-            "inverter might believe the virtual pack; add --allow-physical-bus if nothing on it can"
+            f"{interface} {channel} is not a vcan interface of this machine, so it may be a physical "
+            "bus, where an inverter might believe the virtual pack; "
+            "add --allow-physical-bus if nothing on it can"
         )
     files = [path.resolve() for path in (out, truth, config_out) if path]
     if len(set(files)) < len(files):

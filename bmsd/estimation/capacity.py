@@ -52,8 +52,10 @@ class CapacityEstimator:
         self._sums = np.zeros((5, len(self._parameters)))
         self._rested = np.zeros(len(self._parameters), dtype=bool)
 
-    def step(self, duration_s: float, rate_c: float, evidence: tuple[Floats, Floats] | None, rested: Mask) -> bool:
-        """Add a step, with the SOC that its voltages imply and its inverse variance. True if that closed a window."""
+    def step(
+        self, duration_s: float, rate_c: float, evidence: tuple[Floats, Floats] | None, rested: Mask
+    ) -> bool:
+        """`evidence` is the SOC that the voltages imply, and its precision. True if a window closed."""
         if np.isnan(rate_c):
             self._blind_s += duration_s
             if self._blind_s <= _LONGEST_BRIDGED_GAP_S:
@@ -72,7 +74,9 @@ class CapacityEstimator:
         if evidence:
             soc, precision = evidence
             self._sums[0] += precision > 0
-            self._sums[1:4] += precision * np.array([[1], [self._charge], [self._elapsed_s / SECONDS_PER_HOUR]])
+            self._sums[1:4] += precision * np.array(
+                [[1], [self._charge], [self._elapsed_s / SECONDS_PER_HOUR]]
+            )
             self._sums[4] += precision * soc
         if self._elapsed_s < WINDOW_S:
             return False

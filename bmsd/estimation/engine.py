@@ -7,15 +7,20 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.profile import Profile
+from bmsd.estimation.baselines import BASELINES
 from bmsd.estimation.capacity import CapacityEstimator
 from bmsd.estimation.display import DisplaySoc
-from bmsd.estimation.filters import DEFAULT_ESTIMATOR, ESTIMATORS
+from bmsd.estimation.filters import FILTERS
+from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
+from bmsd.estimation.mismatch import MismatchWatch
 from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.pack import pack_charge
 from bmsd.estimation.rest import RestWatch
 from bmsd.estimation.sample import MAX_RATE_C, Sample
 from bmsd.estimation.state import CellStates, Event, PackState, Reason
-from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
+
+ESTIMATORS = (*FILTERS, *BASELINES)
+DEFAULT_ESTIMATOR = "ekf"
 
 _FULL_CHARGE_NOISE_V = 0.01
 _EVIDENCE_INTERVAL_S = 20.0
@@ -41,7 +46,11 @@ class Engine:
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
         guess = np.full(spec.cells, math.nan if spec.initial_soc is None else spec.initial_soc)
-        self._filter = ESTIMATORS[spec.estimator](spec.profile, guess)
+        self._filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])(spec.profile, guess)
+        self._baseline = (
+            BASELINES[spec.estimator](self._filter, guess) if spec.estimator in BASELINES else None
+        )
+        self._mismatch = MismatchWatch(spec.profile)
         self._rest = RestWatch(spec.cells)
         self._full_charge = FullChargeWatch(
             spec.full_cell_v or spec.profile.full_v,
@@ -61,7 +70,10 @@ class Engine:
 
         self._filter.predict(np.full(cells, sample.duration_s), np.full(cells, rate_c))
         before = self._filter.soc
-        self._note(events, "contradiction", self._filter.correct(readings), before)
+        contradicted = self._filter.correct(readings)
+        self._note(events, "contradiction", contradicted, before)
+        strangeness = self._filter.model.strangeness(self._filter.mean)
+        self._mismatch.step(sample.duration_s, readings, strangeness, contradicted.sum() / cells)
 
         settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
         reason: Reason = "rest"
@@ -86,7 +98,13 @@ class Engine:
             soc_per_charge = 1 / capacity.ratio
             std = capacity.ratio_std * soc_per_charge**2
             self._filter.model.set_capacity(capacity.known, soc_per_charge, std)
-        return self._state(sample, tuple(events))
+        if self._baseline is None:
+            return self._state(sample, *self._estimate(), tuple(events))
+        health = np.where(capacity.known, capacity.ratio, 1.0)
+        # The events were the filter's, whose SOC is not the one published.
+        return self._state(
+            sample, *self._baseline.step(sample.duration_s, rate_c, readings, settled, health), ()
+        )
 
     def _readings(self, sample: Sample, held: bool = False) -> Readings:
         usable = (sample.fresh | held) & ~np.isnan(sample.voltage_v + sample.current_at_reading_a)
@@ -103,7 +121,9 @@ class Engine:
         if not cells.any():
             return
         change = self._filter.soc - before
-        events.append(Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist())))
+        events.append(
+            Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist()))
+        )
         if reason == "contradiction":
             self._capacity.lose_track(cells)
 
@@ -116,9 +136,8 @@ class Engine:
         counted_variance = ((1 - soc) * self._capacity.ratio_std / self._capacity.ratio) ** 2
         return soc, np.maximum(soc_std, (self._voltage_precision + 1 / (counted_variance + 1e-12)) ** -0.5)
 
-    def _state(self, sample: Sample, events: tuple[Event, ...]) -> PackState:
+    def _state(self, sample: Sample, soc: Floats, soc_std: Floats, events: tuple[Event, ...]) -> PackState:
         capacity, rated_ah = self._capacity, self._spec.capacity_ah
-        soc, soc_std = self._estimate()
         cells = CellStates(
             voltage_v=sample.voltage_v.copy(),
             temperature_c=sample.temperature_c.copy(),
@@ -133,19 +152,18 @@ class Engine:
         measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
         return PackState(
             time_s=sample.time_s,
-            estimator=self._filter.name,
+            estimator=self._spec.estimator,
             online=not (math.isnan(sample.current_a) or np.isnan(sample.voltage_v).all()),
             voltage_v=float(sample.voltage_v.sum()),
             current_a=sample.current_a,
             temperature_c=float(measured_c.sum()) / len(measured_c) if len(measured_c) else math.nan,
             soc=pack_soc,
             soc_std=pack_soc_std,
-            display_soc=self._display.step(
-                sample.duration_s, rate_c, pack_soc, self._full_charge.full
-            ),
+            display_soc=self._display.step(sample.duration_s, rate_c, pack_soc, self._full_charge.full),
             capacity_ah=usable_ah,
             capacity_std_ah=math.nan if math.isnan(usable_ah) else float(cells.capacity_std_ah.max()),
             soh=float(cells.soh.min()),
             cells=cells,
             events=events,
+            mismatch=self._mismatch.finding,
         )

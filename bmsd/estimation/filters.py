@@ -41,11 +41,8 @@ _REFUTING_SIGMAS = 2.5
 _MOST_SHAPE = 2.0
 
 
-
 class SocFilter(ABC):
     """Currents and durations are per cell, so unrelated cells can run side by side."""
-
-    name: str
 
     def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
         """`guess` is each cell's initial SOC, or NaN."""
@@ -57,7 +54,7 @@ class SocFilter(ABC):
         self.covariance = self.model.prior_covariance(np.zeros(cells))
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
         self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, self._tuning.guess_std**2)
-        self._lost = np.ones(cells, dtype=bool)
+        self.lost = np.ones(cells, dtype=bool)
         self._blind_s, self._unread_s, self._quiet_s, self._misfit_sigmas = np.zeros((4, cells))
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
@@ -71,7 +68,7 @@ class SocFilter(ABC):
     def estimate(self) -> tuple[Floats, Floats]:
         """SOC and its standard deviation."""
         variance = self.covariance[:, SOC, SOC]
-        unknown = np.where(self._lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
+        unknown = np.where(self.lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
         std = np.minimum(np.sqrt(variance + self._std_floor**2), 0.5)
         return self.soc + unknown, std + unknown
 
@@ -84,9 +81,11 @@ class SocFilter(ABC):
         if blind.any():
             # An unseen current persists, so the doubt grows with the whole gap, not step by step.
             unseen_per_s = self._tuning.unknown_current_c / SECONDS_PER_HOUR
-            transition.noise_variance[:, SOC] += clamp(unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, 1)
+            transition.noise_variance[:, SOC] += clamp(
+                unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, 1
+            )
             transition.matrix[blind, SOC, SENSOR_OFFSET] = 0
-            self._lost |= blind_s > LONG_GAP_S
+            self.lost |= blind_s > LONG_GAP_S
             self.model.forget_history(blind_s > LONG_GAP_S)
         self._blind_s = blind_s
         self._unread_s += duration_s
@@ -96,7 +95,7 @@ class SocFilter(ABC):
     def correct(self, readings: Readings) -> Mask:
         """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
         tuning = self._tuning
-        tracked = readings.usable & ~self._lost
+        tracked = readings.usable & ~self.lost
         span_s = clamp(self._unread_s, 1e-3, _LONGEST_READING_S)
         self._unread_s[readings.usable] = 0
         observation, secant = self.observe(readings)
@@ -111,10 +110,14 @@ class SocFilter(ABC):
             + (tuning.noise_per_ocv_std * observation.weights[:, OCV_ERROR]) ** 2
             + (tuning.noise_per_bend * secant.bend_v) ** 2
         )
-        nominal = np.maximum(variance_at_1_hz / span_s, np.maximum(observation.residual_v, _SENSOR_NOISE_V) ** 2)
-        self._update(tracked, projection, innovation_v, self._adapt(tracked, span_s, nominal, projection, innovation_v))
+        nominal = np.maximum(
+            variance_at_1_hz / span_s, np.maximum(observation.residual_v, _SENSOR_NOISE_V) ** 2
+        )
+        self._update(
+            tracked, projection, innovation_v, self._adapt(tracked, span_s, nominal, projection, innovation_v)
+        )
 
-        starting = (readings.usable & self._lost) | contradicted
+        starting = (readings.usable & self.lost) | contradicted
         if starting.any():
             self._start(readings, starting, contradicted)
         return contradicted
@@ -130,7 +133,11 @@ class SocFilter(ABC):
             self.model, readings, cells, anywhere, mean[cells], covariance[cells], noise_v[cells]
         )
         disagreement = (mean[:, SOC] - self.soc[cells]) ** 2
-        explained = covariance[:, SOC, SOC] + self.covariance[cells, SOC, SOC] + (self._tuning.knee_shift + 2 * self._std_floor) ** 2
+        explained = (
+            covariance[:, SOC, SOC]
+            + self.covariance[cells, SOC, SOC]
+            + (self._tuning.knee_shift + 2 * self._std_floor) ** 2
+        )
         refuted = cells.copy()
         refuted[cells] = disagreement > _REFUTING_SIGMAS**2 * explained
 
@@ -156,12 +163,14 @@ class SocFilter(ABC):
         for _ in range(_EVIDENCE_ITERATIONS):
             observation = self.model.observe(soc, mean, readings)
             slope_v = np.maximum(observation.secant(_EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
-            excess = (readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)) / slope_v
+            excess = (
+                readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)
+            ) / slope_v
             soc = clamp(soc + clamp(excess, -_EVIDENCE_STRIDE, _EVIDENCE_STRIDE), -0.05, 1.05)
         variance_v = np.vecdot(observation.weights**2, doubts) + _SENSOR_NOISE_V**2
         variance_v += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
         # What is left of the excess shows that no SOC nearby explains the voltage.
-        return soc, (readings.usable & ~self._lost) / (variance_v / slope_v**2 + excess**2)
+        return soc, (readings.usable & ~self.lost) / (variance_v / slope_v**2 + excess**2)
 
     def observe(self, readings: Readings) -> tuple[Observation, Secant]:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
@@ -176,7 +185,12 @@ class SocFilter(ABC):
         return 0.0
 
     def _adapt(
-        self, tracked: Mask, span_s: Floats, nominal: Floats, projection: kalman.Projection, innovation_v: Floats
+        self,
+        tracked: Mask,
+        span_s: Floats,
+        nominal: Floats,
+        projection: kalman.Projection,
+        innovation_v: Floats,
     ) -> Floats:
         """The measurement noise's variance."""
         return nominal
@@ -184,7 +198,9 @@ class SocFilter(ABC):
     def _accept(self, mean: Floats, covariance: Floats) -> None:
         self.mean, self.covariance = clamp(mean, self._low, self._high), covariance
 
-    def _update(self, cells: Mask, projection: kalman.Projection, innovation: Floats, noise: Floats | float) -> None:
+    def _update(
+        self, cells: Mask, projection: kalman.Projection, innovation: Floats, noise: Floats | float
+    ) -> None:
         outlier_noise = (innovation / self._tuning.outlier_sigmas) ** 2 - projection.variance
         noise_variance = np.where(cells, np.maximum(noise, outlier_noise), np.inf)
         self._accept(*kalman.update(self.mean, self.covariance, projection, innovation, noise_variance))
@@ -195,7 +211,9 @@ class SocFilter(ABC):
         variance = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET]
         due = (self._quiet_s >= self._tuning.zero_time_s) & (variance > band_c**2)
         if due.any():
-            projection = kalman.Projection(self.mean[:, SENSOR_OFFSET], variance, self.covariance[:, SENSOR_OFFSET])
+            projection = kalman.Projection(
+                self.mean[:, SENSOR_OFFSET], variance, self.covariance[:, SENSOR_OFFSET]
+            )
             self._update(due, projection, np.where(due, rate_c - projection.mean, 0.0), band_c**2)
 
     def _contradicted(
@@ -231,13 +249,11 @@ class SocFilter(ABC):
             self.model, readings, cells, prior, mean[cells], covariance[cells], _SENSOR_NOISE_V
         )
         self._accept(self.mean, self.covariance)
-        self._lost[cells] = False
+        self.lost[cells] = False
         self._misfit_sigmas[cells] = 0
 
 
 class ExtendedFilter(SocFilter):
-    name = "ekf"
-
     def _project(self, observation: Observation, secant: Secant) -> kalman.Projection:
         jacobian = observation.weights.copy()
         jacobian[:, SOC] = secant.slope_v
@@ -247,8 +263,6 @@ class ExtendedFilter(SocFilter):
 
 class AdaptiveUnscentedFilter(SocFilter):
     """Sage-Husa: both noises follow the innovations, with a fading memory and within bounds."""
-
-    name = "aukf"
 
     MEMORY_S = 200.0
     # Model error is not white, so small innovations are no reason to trust the voltage more.
@@ -268,19 +282,27 @@ class AdaptiveUnscentedFilter(SocFilter):
         return self.soc_variance_per_s * duration_s
 
     def _adapt(
-        self, tracked: Mask, span_s: Floats, nominal: Floats, projection: kalman.Projection, innovation_v: Floats
+        self,
+        tracked: Mask,
+        span_s: Floats,
+        nominal: Floats,
+        projection: kalman.Projection,
+        innovation_v: Floats,
     ) -> Floats:
         noise_variance = self.noise_scale * nominal
         total_variance = projection.variance + noise_variance
         weight = np.minimum(span_s / self.MEMORY_S, 0.1) * tracked
-        surplus = np.minimum(innovation_v**2, self._tuning.outlier_sigmas**2 * total_variance) - total_variance
+        surplus = (
+            np.minimum(innovation_v**2, self._tuning.outlier_sigmas**2 * total_variance) - total_variance
+        )
         self.noise_scale = clamp(self.noise_scale + weight * surplus / nominal, *self.NOISE_SCALE_BOUNDS)
         soc_gain = projection.cross_covariance[:, SOC] / total_variance
         self.soc_variance_per_s = clamp(
-            self.soc_variance_per_s + weight * soc_gain**2 * surplus / span_s, 0, self.MOST_EXTRA_SOC_VARIANCE_PER_S
+            self.soc_variance_per_s + weight * soc_gain**2 * surplus / span_s,
+            0,
+            self.MOST_EXTRA_SOC_VARIANCE_PER_S,
         )
         return noise_variance
 
 
-ESTIMATORS: dict[str, type[SocFilter]] = {"ekf": ExtendedFilter, "aukf": AdaptiveUnscentedFilter}
-DEFAULT_ESTIMATOR = "ekf"
+FILTERS: dict[str, type[SocFilter]] = {"ekf": ExtendedFilter, "aukf": AdaptiveUnscentedFilter}

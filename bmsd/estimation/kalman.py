@@ -51,7 +51,7 @@ def project_linear(covariance: Floats, predicted: Floats, jacobian: Floats) -> P
 
 
 def project_unscented(mean: Floats, covariance: Floats, measure: Callable[[Floats], Floats]) -> Projection:
-    """`measure` maps (batch, points, n) to (batch, points). A covariance without a root is repaired in place."""
+    """`measure` maps (batch, points, n) to (batch, points). A broken covariance is repaired in place."""
     try:
         root = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:

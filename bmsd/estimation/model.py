@@ -111,13 +111,17 @@ class CellModel:
         self._shared_resistance_variance = (
             profile.resistance_std**2 + (tuning.resistance_per_fade * tuning.capacity_std) ** 2
         )
-        own_std = np.array([tuning.fast_resistance_std, tuning.slow_resistance_share * profile.resistance_std])
+        own_std = np.array(
+            [tuning.fast_resistance_std, tuning.slow_resistance_share * profile.resistance_std]
+        )
         self._usual_variance[:, [FAST_SCALE, SLOW_SCALE]] = self._shared_resistance_variance + own_std**2
 
     def set_capacity(self, cells: Mask, soc_per_charge: Floats, std: Floats) -> None:
         self.usual_mean[cells, SOC_PER_CHARGE] = soc_per_charge[cells]
         self._usual_variance[cells, SOC_PER_CHARGE] = std[cells] ** 2
-        self.usual_mean[cells, SLOW_SCALE] = 1 + self._tuning.resistance_per_fade * (soc_per_charge[cells] - 1)
+        self.usual_mean[cells, SLOW_SCALE] = 1 + self._tuning.resistance_per_fade * (
+            soc_per_charge[cells] - 1
+        )
 
     def prior_covariance(self, rate_c: Floats) -> Floats:
         """What is known of a cell whose past is not, and which now carries `rate_c`."""
@@ -144,7 +148,9 @@ class CellModel:
         if self._profile.is_generic:  # a built-in one allows for strangers already
             return np.zeros(len(mean))
         low, high = self._tuning.stranger_log_resistance
-        return clamp((np.abs(np.log(mean[:, FAST_SCALE] / mean[:, SOC_PER_CHARGE])) - low) / (high - low), 0, 1)
+        return clamp(
+            (np.abs(np.log(mean[:, FAST_SCALE] / mean[:, SOC_PER_CHARGE])) - low) / (high - low), 0, 1
+        )
 
     def advance(self, duration_s: Floats, rate_c: Floats, mean: Floats) -> Transition:
         """Follow the measured current for one step, and return that step's transition."""
@@ -194,7 +200,9 @@ class CellModel:
 
         low, high = self._hysteresis_bounds[:, cells]
         half_range = (high - low) / 2
-        position = low + half_range * (1 + tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C))
+        position = low + half_range * (
+            1 + tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C)
+        )
         hysteresis_v = values[..., tables.HYSTERESIS]
         curve_mix = np.ones((len(mean), tables.CURVES.stop))
         curve_mix[:, tables.HYSTERESIS], curve_mix[:, tables.SHAPES] = position, mean[:, SHAPES]
@@ -208,7 +216,9 @@ class CellModel:
         weights[..., SHAPES] = values[..., tables.SHAPES]
         weights[..., HYSTERESIS] = hysteresis_v * half_range
         weights[..., LOAD_ERROR] = np.hypot(
-            np.hypot(tuning.load_error_per_residual * residual_v, tuning.load_error_per_slow_voltage * slow_v),
+            np.hypot(
+                tuning.load_error_per_residual * residual_v, tuning.load_error_per_slow_voltage * slow_v
+            ),
             tuning.load_error_per_hysteresis * hysteresis_v,
         )
         stranger_v = tuning.stranger_ocv_std_v * self.strangeness(mean)

@@ -23,7 +23,13 @@ def prior_around(soc: Floats, std: Floats | float, wrong_chance: float) -> Float
 
 
 def locate(
-    model: CellModel, readings: Readings, cells: Mask, prior: Floats, mean: Floats, covariance: Floats, noise_v: Floats | float
+    model: CellModel,
+    readings: Readings,
+    cells: Mask,
+    prior: Floats,
+    mean: Floats,
+    covariance: Floats,
+    noise_v: Floats | float,
 ) -> tuple[Floats, Floats]:
     """The chosen cells' states, from a prior over SOC and an independent one for the other states."""
     grid = np.broadcast_to(SOC_GRID[:, None], prior.shape)

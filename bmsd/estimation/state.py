@@ -5,7 +5,6 @@ from typing import Literal
 
 from bmsd.arrays import Floats
 
-
 Reason = Literal["rest", "full_charge", "contradiction"]
 
 
@@ -55,3 +54,5 @@ class PackState:
     soh: float
     cells: CellStates
     events: tuple[Event, ...]
+    mismatch: str | None = None
+    """Why the pack does not seem to match its profile, once that is plain."""

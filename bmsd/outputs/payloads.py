@@ -32,4 +32,7 @@ def cells_payload(time: datetime, state: PackState) -> str:
 
 def event_payload(time: datetime, event: Event) -> str:
     change = [known(100 * value, 2) for value in event.soc_change]
-    return _dump(time, {"kind": "recalibration", "reason": event.reason, "cells": event.cells, "soc_change_percent": change})
+    return _dump(
+        time,
+        {"kind": "recalibration", "reason": event.reason, "cells": event.cells, "soc_change_percent": change},
+    )

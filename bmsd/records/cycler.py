@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.measurements import Measurement
 from bmsd.errors import InputError
 from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C, Sample
 from bmsd.textfiles import Progress, read_lines
+
+MAX_ROWS_TO_FIT = 2_000_000
 
 _LINES_TO_FIND_HEADER = 50
 _DELIMITERS = ",;\t|"
@@ -29,6 +33,8 @@ class Row(NamedTuple):
     """Over the interval that ends at this row."""
     voltage_v: float
     temperature_c: float
+    soc_ref: float
+    """Read only for fitting."""
 
 
 def _letters(title: str) -> str:
@@ -50,11 +56,14 @@ def _find_header(lines: Iterator[str], path: Path) -> tuple[int, str, list[str]]
         raise InputError(f"{path}: the header has no column {missing}; rename or add it, in that unit")
     raise InputError(
         f"{path}: its first {_LINES_TO_FIND_HEADER} lines hold neither a CAN frame nor a header; give a "
-        f"`candump -L` log, or a CSV with the columns {', '.join(Row._fields)}"
+        f"`candump -L` log, or a CSV with the columns {', '.join(_REQUIRED)} and temperature_c"
     )
 
 
 def _number(field: str, decimal_comma: bool) -> float:
+    with suppress(ValueError):  # nearly every field is a plain number
+        if abs(value := float(field)) <= _LARGEST and "_" not in field:
+            return value
     text = field.strip().lower().replace("\N{MINUS SIGN}", "-")
     if text in _MISSING:
         return math.nan
@@ -66,13 +75,14 @@ def _number(field: str, decimal_comma: bool) -> float:
     return float(text)
 
 
-def read_rows(path: Path, progress: Progress | None = None) -> Iterator[Row]:
+def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool = False) -> Iterator[Row]:
+    names = Row._fields if with_soc_ref else Row._fields[:-1]
     lines = read_lines(path, progress)
     header_line, delimiter, titles = _find_header(lines, path)
-    for name in Row._fields:
+    for name in names:
         if titles.count(_letters(name)) > 1:
             raise InputError(f"{path}, line {header_line}: two columns are named {name}; remove one")
-    columns = {name: titles.index(_letters(name)) for name in Row._fields if _letters(name) in titles}
+    columns = {name: titles.index(_letters(name)) for name in names if _letters(name) in titles}
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
     def fault(cause: str) -> InputError:
@@ -112,6 +122,19 @@ def read_rows(path: Path, progress: Progress | None = None) -> Iterator[Row]:
 
 def _valid(value: float, limits: tuple[float, float]) -> float:
     return value if limits[0] <= value <= limits[1] else math.nan
+
+
+def read_measurement(path: Path) -> Measurement:
+    """The whole file, for fitting."""
+    rows = np.array(list(islice(read_rows(path, with_soc_ref=True), MAX_ROWS_TO_FIT + 1)))
+    if len(rows) > MAX_ROWS_TO_FIT:
+        raise InputError(
+            f"{path}: more than the limit of {MAX_ROWS_TO_FIT} rows to fit; thin it to a row a second"
+        )
+    time_s, current_a, voltage_v, temperature_c, soc_ref = rows.T
+    for column, (low, high) in ((voltage_v, VALID_CELL_V), (temperature_c, VALID_TEMPERATURE_C)):
+        column[(column < low) | (column > high)] = np.nan
+    return Measurement(str(path), time_s, current_a, voltage_v, temperature_c, soc_ref)
 
 
 def read_samples(path: Path, max_current_a: float, progress: Progress | None = None) -> Iterator[Sample]:

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationInfo, field_validator
 from bmsd.canbus.settings import BusSettings, SignalSettings
 from bmsd.cell.profile import built_in_names
 from bmsd.errors import InputError
-from bmsd.estimation.filters import DEFAULT_ESTIMATOR, ESTIMATORS
+from bmsd.estimation.engine import DEFAULT_ESTIMATOR, ESTIMATORS
 from bmsd.estimation.sample import VALID_CELL_V
 from bmsd.outputs.http import HttpSettings
 from bmsd.outputs.mqtt_settings import MqttSettings
@@ -24,19 +24,19 @@ CAPACITY_RANGE_AH = (0.001, 1e6)
 
 
 class Limits(Section):
-    charge_current_a: float | None = Field(None, ge=0)
-    discharge_current_a: float | None = Field(None, ge=0)
-    full_cell_v: float | None = Field(None, ge=VALID_CELL_V[0], le=VALID_CELL_V[1])
-    tail_current_a: float | None = Field(None, gt=0)
+    charge_current_a: float | None = Field(default=None, ge=0)
+    discharge_current_a: float | None = Field(default=None, ge=0)
+    full_cell_v: float | None = Field(default=None, ge=VALID_CELL_V[0], le=VALID_CELL_V[1])
+    tail_current_a: float | None = Field(default=None, gt=0)
 
 
 class PackConfig(Section):
     name: str
     cell: str = Field(min_length=1)
-    capacity_ah: float | None = Field(None, ge=CAPACITY_RANGE_AH[0], le=CAPACITY_RANGE_AH[1])
+    capacity_ah: float | None = Field(default=None, ge=CAPACITY_RANGE_AH[0], le=CAPACITY_RANGE_AH[1])
     cells: int = Field(ge=1, le=MAX_CELLS)
     estimator: Annotated[str, one_of(*ESTIMATORS)] = DEFAULT_ESTIMATOR
-    initial_soc: float | None = Field(None, ge=0, le=1)
+    initial_soc: float | None = Field(default=None, ge=0, le=1)
     can: BusSettings
     signals: SignalSettings
     limits: Limits = Limits()

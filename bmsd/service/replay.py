@@ -39,6 +39,8 @@ def replay(path: Path, samples: Iterable[Sample], spec: PackSpec, table: StatesC
             table.write(state)
     if summary.empty:
         raise InputError(f"{path}: too short to hold one step; give a longer recording")
+    if state.mismatch:
+        log.warning("%s: does not match its profile: %s", path, state.mismatch)
     figures = summary.figures()
     if figures["cell_v_min"] is None:
         log.warning("%s: no voltage was that of one cell, in volts; check the unit", path)

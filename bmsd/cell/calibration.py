@@ -1,0 +1,163 @@
+"""Make a cell's profile from its records, taking from the chemistry's built-in one what they cannot tell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bmsd.arrays import Floats
+from bmsd.cell import tables
+from bmsd.cell.fitting import (
+    HYSTERESIS_SPAN,
+    SOC_KNOTS,
+    TIME_CONSTANTS_S,
+    FittedTables,
+    RecordFit,
+    fit_tables,
+)
+from bmsd.cell.measurements import Record
+from bmsd.cell.profile import FORMAT_VERSION, Profile
+
+MAX_TEMPERATURES = 9
+_SAME_TEMPERATURE_K = 7.0
+_OCV_STD_V = 0.002
+_UNRESTED_OCV_STD_V = 0.01
+_RESISTANCE_STD = 0.015
+_SOC_STD_FLOOR = 0.005
+_ENOUGH_COVERAGE = 1e-4
+_LEAST_STEP_C = 0.2
+_LEAST_REST_S = 1000.0
+
+
+def table_fields(fitted: FittedTables, temperatures_c: Floats) -> dict[str, Any]:
+    """The profile's keys that come straight from a fit."""
+    time_constants_s = TIME_CONSTANTS_S[len(fitted.branches_ohm_ah)]
+    return {
+        "format_version": FORMAT_VERSION,
+        "soc": SOC_KNOTS.tolist(),
+        "temperature_c": temperatures_c.tolist(),
+        "ocv_v": rounded(np.maximum.accumulate(fitted.ocv_v, axis=1)),
+        "hysteresis_v": rounded(fitted.hysteresis_v),
+        "hysteresis_span": HYSTERESIS_SPAN,
+        "ohmic_ohm_ah": rounded(fitted.ohmic_ohm_ah),
+        "transfer_v": rounded(fitted.transfer_v),
+        "branches": [
+            {"time_constant_s": time_constant_s, "resistance_ohm_ah": rounded(table)}
+            for time_constant_s, table in zip(time_constants_s, fitted.branches_ohm_ah, strict=True)
+        ],
+        "residual_v": rounded(fitted.residual_v),
+    }
+
+
+def rounded(table: Floats) -> Any:
+    return np.round(table, 4).tolist()
+
+
+def temperature_knots(records: Sequence[Record]) -> Floats:
+    """One for each temperature that was tested. Slow runs say too little of resistance to earn their own."""
+    telling = [record for record in records if not record.is_slow_run] or records
+    # A low quantile is the chamber's temperature, before the cell has warmed itself.
+    found_c = np.sort([np.quantile(record.temperature_c, 0.05) for record in telling])
+    groups = np.split(found_c, np.flatnonzero(np.diff(found_c) > _SAME_TEMPERATURE_K / 2) + 1)
+    knots_c: list[float] = []
+    apart_k = max(_SAME_TEMPERATURE_K, np.ptp(found_c) / (MAX_TEMPERATURES - 1) + 0.1)
+    for group in groups:
+        if not knots_c or np.median(group) - knots_c[-1] >= apart_k:
+            knots_c.append(float(round(np.median(group))))
+    return np.array(knots_c)
+
+
+def calibrate(
+    records: Sequence[Record], capacity_ah: float, generic: Profile, branches: int, notes: list[str]
+) -> tuple[Profile, list[RecordFit]]:
+    temperatures_c = temperature_knots(records)
+    usual = np.moveaxis(tables.CellTables(generic).at(SOC_KNOTS, temperatures_c[:, None]), -1, 0)
+    fitted = fit_tables(records, temperatures_c, branches, _prior(usual, generic, branches))
+    built_in = f"the built-in {generic.chemistry} profile"
+
+    ocv_std_v = np.full_like(fitted.ocv_v, _OCV_STD_V)
+    if not any(record.is_slow_run or _rests_midway(record) for record in records):
+        ocv_std_v[:] = _UNRESTED_OCV_STD_V
+        notes.append("No slow run and no long rest part-way: the OCV is inferred from voltages under load.")
+    if not all(
+        any(_travel(record, direction) > 2 * HYSTERESIS_SPAN for record in records) for direction in (-1, 1)
+    ):
+        ocv_std_v = np.hypot(ocv_std_v, usual[tables.HYSTERESIS] / 2)
+        notes.append(f"The records go one way only: hysteresis is that of {built_in}.")
+    unseen = fitted.coverage.sum(axis=0) < _ENOUGH_COVERAGE
+    if unseen.any():
+        usual_std_v = np.sqrt(usual[tables.OCV_STD] ** 2 + np.sum(usual[tables.SHAPES] ** 2, axis=0))
+        ocv_std_v[:, unseen] = usual_std_v[:, unseen]
+        seen = SOC_KNOTS[~unseen]
+        notes.append(f"Outside about {seen[0]:.0%} to {seen[-1]:.0%} SOC, the curves follow {built_in}.")
+    resistance_std, residual_v = _RESISTANCE_STD, fitted.residual_v
+    if not any(np.abs(np.diff(record.rate_c)).max() >= _LEAST_STEP_C for record in records):
+        resistance_std, residual_v = generic.resistance_std, np.maximum(residual_v, usual[tables.RESIDUAL])
+        notes.append(
+            f"The current never steps by {_LEAST_STEP_C} C: resistances are mostly those of {built_in}."
+        )
+    span = " to ".join(f"{value:g}" for value in sorted({temperatures_c[0], temperatures_c[-1]}))
+    notes.append(f"Away from {span} °C, resistance follows Arrhenius' law and the error bar widens.")
+
+    fields = table_fields(fitted, temperatures_c) | {
+        "chemistry": generic.chemistry,
+        "source": f"Fitted to {len(records)} of the cell's own records.",
+        "capacity_ah": float(f"{capacity_ah:.5g}"),
+        "residual_v": rounded(residual_v),
+        "ocv_std_v": rounded(ocv_std_v),
+        "capacity_share": _capacity_shares(records, temperatures_c, generic),
+        "resistance_std": resistance_std,
+        "soc_std_floor": _SOC_STD_FLOOR,
+    }
+    return Profile.model_validate(fields), fitted.records
+
+
+def disagreement(fit: RecordFit, profile: Profile) -> str | None:
+    """How a record differs from the rest, if it plainly does."""
+    if abs(fit.stretch) > 0.04:
+        return f"it counts {abs(fit.stretch):.0%} too {'little' if fit.stretch > 0 else 'much'} charge"
+    if abs(fit.contact_ohm_ah) > 0.3 * np.median(profile.ohmic_ohm_ah):
+        return f"its resistance is {1000 * fit.contact_ohm_ah / (profile.capacity_ah or 1):+.1f} mΩ off"
+    if fit.misfit > 1.5:
+        return f"its error is {fit.misfit:.1f} times what is usual there"
+    return None
+
+
+def _prior(usual: Floats, generic: Profile, branches: int) -> Floats:
+    """The built-in tables, with each of their RC pairs moved to the nearest that the fit has."""
+    prior = np.concatenate(
+        [
+            usual[[tables.OCV, tables.HYSTERESIS, tables.OHMIC, tables.TRANSFER]],
+            np.zeros((branches, *usual.shape[1:])),
+        ]
+    )
+    for branch, table in zip(generic.branches, usual[tables.BRANCHES], strict=True):
+        distances = np.abs(np.log(np.array(TIME_CONSTANTS_S[branches]) / branch.time_constant_s))
+        prior[4 + np.argmin(distances) if branches else 2] += table
+    return prior
+
+
+def _travel(record: Record, direction: int) -> float:
+    """The furthest that the SOC moves in one direction."""
+    soc = direction * record.soc
+    return float(np.max(soc - np.minimum.accumulate(soc)))
+
+
+def _rests_midway(record: Record) -> bool:
+    resting = (np.abs(record.rate_c) < 0.01) & (record.soc > 0.15) & (record.soc < 0.9)
+    last_busy_s = np.maximum.accumulate(np.where(resting, record.time_s[0], record.time_s))
+    return bool(np.max(record.time_s - last_busy_s) >= _LEAST_REST_S)
+
+
+def _capacity_shares(
+    records: Sequence[Record], temperatures_c: Floats, generic: Profile
+) -> list[float | None]:
+    cut_off_v = np.interp(0.05, generic.soc, np.mean(generic.ocv_v, axis=0))
+    shares: list[float | None] = [None] * len(temperatures_c)
+    for record in records:
+        distances_k = np.abs(temperatures_c - np.quantile(record.temperature_c, 0.05))
+        last = int(np.argmax(record.voltage_v <= record.voltage_v.min() + 0.05))  # the first cut-off
+        if record.voltage_v[last] < cut_off_v and distances_k.min() < _SAME_TEMPERATURE_K:
+            knot = int(np.argmin(distances_k))
+            shares[knot] = max(shares[knot] or 0.0, round(float(np.clip(1 - record.soc[last], 0, 2)), 3))
+    return shares

@@ -1,0 +1,102 @@
+"""Real processes and connections for the daemon's tests. All on loopback."""
+
+import getpass
+import json
+import os
+import select
+import socket
+import subprocess
+import time
+import tty
+from contextlib import contextmanager
+
+import paho.mqtt.client as paho
+
+from tests.support import BMSD, eventually, program
+
+
+@contextmanager
+def process(command, **options):
+    with subprocess.Popen(list(map(str, command)), **options) as child:
+        try:
+            yield child
+        finally:
+            child.kill()
+
+
+@contextmanager
+def mosquitto(folder, port, settings="allow_anonymous true"):
+    config = folder / f"mosquitto-{port}.conf"
+    config.write_text(f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\n{settings}\n")
+    with process([program("mosquitto", "mosquitto"), "-c", config], stderr=subprocess.DEVNULL) as broker:
+        eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() or True)
+        yield broker
+
+
+@contextmanager
+def daemon(config):
+    """Its log is in `config.with_suffix(".log")`."""
+    log = config.with_suffix(".log")
+    with log.open("w") as file, process([*BMSD, "run", "--config", config], stderr=file) as child:
+        yield child
+    assert "Traceback" not in log.read_text(), log.read_text()
+
+
+class Subscriber:
+    def __init__(self, port, prepare=lambda client: None):
+        self.messages = []
+        self._client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        self._client.on_connect = lambda client, *_: client.subscribe("#", qos=1)
+        self._client.on_message = lambda _, __, message: self.messages.append(message)
+        prepare(self._client)
+        eventually(lambda: self._client.connect("127.0.0.1", port) == 0)
+
+    def __enter__(self):
+        self._client.loop_start()
+        return self
+
+    def __exit__(self, *_):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def texts(self, topic):
+        return [message.payload.decode() for message in list(self.messages) if message.topic == topic]
+
+    def last_json(self, topic):
+        return json.loads((self.texts(topic) or ["{}"])[-1])
+
+    def wait_for(self, topic, text):
+        eventually(lambda: self.texts(topic)[-1:] == [text])
+
+
+class SerialAdapter:
+    """The far end of an slcan adapter, on a pseudo-terminal."""
+
+    def __init__(self):
+        self._near, self._far = os.openpty()
+        tty.setraw(self._far)
+        self.channel = os.ttyname(self._far)
+        self._commands = b""
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        os.close(self._near)
+        os.close(self._far)
+
+    def commands(self):
+        while select.select([self._near], [], [], 0)[0]:
+            self._commands += os.read(self._near, 4096)
+        return self._commands.split()
+
+    def play(self, frames):
+        """In real time, once the bus has been opened."""
+        eventually(lambda: b"O" in self.commands())
+        start_s = None
+        for frame in frames:
+            start_s = start_s or time.monotonic() - frame.timestamp
+            if (early_s := start_s + frame.timestamp - time.monotonic()) > 0:
+                time.sleep(early_s)
+            head = f"T{frame.arbitration_id:08X}" if frame.is_extended_id else f"t{frame.arbitration_id:03X}"
+            os.write(self._near, f"{head}{len(frame.data)}{frame.data.hex()}\r".encode())

@@ -1,0 +1,80 @@
+import re
+import shutil
+
+import pytest
+
+from bmsd.errors import InputError
+from bmsd.service.config import load_config
+from bmsd.service.daemon import Daemon
+from tests.support import DATA, ROOT
+
+GOOD = (DATA / "small.toml").read_text()
+
+
+def build(folder, text):
+    shutil.copy(DATA / "small.dbc", folder)
+    (folder / "bmsd.toml").write_text(text)
+    return Daemon(load_config(folder / "bmsd.toml"), str(folder / "bmsd.toml"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("capacity_ah", "capacity", "pack[1].capacity: unknown key; did you mean 'capacity_ah'?"),
+        ("channel", "chanel", "pack[1].can.chanel: unknown key; did you mean 'channel'?"),
+        ("[pack.signals]", "[pack.signals]\ninitial_soc = 1", "it belongs at pack.initial_soc"),
+        ("capacity_ah = 10", "", "pack[1].capacity_ah: missing"),
+        ("= 10", "= -1", "pack[1].capacity_ah: should be greater than"),
+        ("= 10", "= nan", "pack[1].capacity_ah: should be a finite number"),
+        ("= 10", "= 10,5", "line 4"),
+        ("cells = 4", "cells = true", "pack[1].cells: should be a valid integer"),
+        ("cells = 4", "cells = 5", "pack[1].signals.cell_voltages: names 4 signals, but cells = 5"),
+        ("cells = 4", 'cells = 4\nestimator = "ukf"', "did you mean 'aukf'?"),
+        ("[[pack]]", "[pack]", "double brackets"),
+        ('"small"', '"a/#"', "pack[1].name: 'a/#' cannot be part of a topic"),
+        ('"nmc"', '"ncm"', "pack[1].cell: 'ncm' is neither a built-in chemistry nor a file"),
+        ('"virtual"', '"socket_can"', "did you mean 'socketcan'?"),
+        ("small.dbc", "gone.dbc", "gone.dbc: cannot read it"),
+        (', positive = "discharge"', "", "pack[1].signals.current.positive: missing"),
+        ('"Current"', '"Curent"', "the DBC has no signal 'Curent'; did you mean 'Current'?"),
+        ("Cell{n}", "Cell_{n}", "did you mean 'Cell{n}'?"),
+        ("Heat.Temp", "Temp", "fits both Heat.Temp and MotorHeat.Temp"),
+        ('"Cell{n}"', '["Cell07", "Cell07", "Cell08", "Cell09"]', "Cell07 is mapped twice"),
+        ("[[pack]]", GOOD + "[[pack]]", "two packs are named 'small'"),
+        ("[[pack]]", "[mqqt]\n[[pack]]", "mqqt: unknown key; did you mean 'mqtt'?"),
+        ("[[pack]]", '[mqtt]\nhost = "mqtt://localhost"\n[[pack]]', "mqtt.host: give only a name"),
+        ("[[pack]]", '[mqtt]\npassword = "x"\n[[pack]]', "a password needs a username"),
+        ("[[pack]]", '[mqtt]\nca_file = "x"\n[[pack]]', "add tls = true"),
+        ("[[pack]]", '[mqtt]\ntls = true\nca_file = "small.dbc"\n[[pack]]', "(mqtt.ca_file): cannot load it"),
+        ("[[pack]]", '[http]\nlisten = "9470"\n[[pack]]', "http.listen: '9470' is not an address and a port"),
+        ("[[pack]]", "x = " + "[" * 5000, "nested too deeply"),
+        ("[[pack]]", "#\n" * 600_000, "larger than the limit of 1 MiB"),
+    ],
+    ids=lambda text: text[:25],
+)
+def test_errors_name_the_place_and_the_way_out(old, new, message, tmp_path):
+    with pytest.raises(InputError) as error:
+        build(tmp_path, GOOD.replace(old, new))
+    assert message in str(error.value)
+    assert str(error.value).startswith(str(tmp_path))
+
+
+def test_an_error_never_shows_the_password(tmp_path):
+    with pytest.raises(InputError, match=r"mqtt\.password") as error:
+        build(tmp_path, GOOD + '[mqtt]\nusername = "u"\npassword = 271828')
+    assert "271828" not in str(error.value)
+
+
+def test_a_pattern_may_have_spare_slots(tmp_path):
+    assert build(tmp_path, GOOD.replace("cells = 4", "cells = 3")).packs[0].feed.name == "small"
+
+
+def test_saved_on_windows(tmp_path):
+    (tmp_path / "bmsd.toml").write_text(GOOD, "utf-8-sig", newline="\r\n")
+    assert load_config(tmp_path / "bmsd.toml").pack[0].can.dbc == tmp_path / "small.dbc"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
+def test_the_documented_config_is_valid(page, tmp_path):
+    (tmp_path / "bmsd.toml").write_text(re.search(r"```toml\n(.*?)```", (ROOT / page).read_text(), re.S)[1])
+    assert load_config(tmp_path / "bmsd.toml").mqtt.host == "localhost"

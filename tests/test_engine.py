@@ -1,0 +1,155 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.cell.profile import load_profile
+from bmsd.cell.tables import OCV, CellTables
+from bmsd.estimation import kalman
+from bmsd.estimation.engine import Engine, PackSpec
+from bmsd.estimation.filters import AdaptiveUnscentedFilter
+from bmsd.estimation.model import Readings
+from bmsd.estimation.pack import pack_charge
+from tests.support import DATA, sample
+
+both_filters = pytest.mark.parametrize("estimator", ["ekf", "aukf"])
+
+
+def ocv(profile, soc):
+    return CellTables(profile).at(np.array(soc, ndmin=1), np.array(25.0))[..., OCV]
+
+
+def hold(engine, steps, *arguments, **keywords):
+    return [engine.step(sample(*arguments, **keywords)) for _ in range(steps)]
+
+
+def events(states, reason):
+    return [event for state in states for event in state.events if event.reason == reason]
+
+
+def test_pack_soc_follows_the_limiting_cells():
+    soc, std, usable_ah = pack_charge(np.array([0.2, 0.7, 0.7]), np.full(3, 0.01), np.full(3, 100.0))
+    assert (soc, std, usable_ah) == pytest.approx((20 / 50, 1 / 50, 50))
+    assert pack_charge(np.array([0.0, 0.6]), np.full(2, 0.01), np.full(2, 100.0))[0] == 0
+
+
+def test_pack_error_bar_allows_for_a_doubtful_cell_that_is_not_the_lowest():
+    _, std, _ = pack_charge(np.array([0.3, 0.35]), np.array([0.01, 0.2]), np.full(2, 100.0))
+    assert std > 0.1
+
+
+def test_a_cell_never_read_is_unknown_and_so_is_the_pack(nmc):
+    state = Engine(PackSpec(nmc, 100, 2)).step(sample([3.9, math.nan]))
+    assert 0.6 < state.cells.soc[0] < 0.8
+    assert np.isnan([state.cells.soc[1], state.soc, state.soc_std, state.display_soc, state.voltage_v]).all()
+
+
+def test_a_cell_without_a_new_voltage_is_counted(nmc):
+    engine = Engine(PackSpec(nmc, 100, 1))
+    before = engine.step(sample(3.9))
+    after = hold(engine, 36, math.nan, -100.0, 10)[-1]
+    assert after.soc == pytest.approx(before.soc - 0.1, abs=0.002)
+
+
+def test_the_lfp_plateau_gives_a_wide_error_bar_that_rest_does_not_narrow(lfp):
+    states = hold(Engine(PackSpec(lfp, 100, 1)), 600, ocv(lfp, 0.55), duration_s=60)
+    assert states[-1].soc_std > 0.12
+    assert math.isnan(states[-1].soh)
+
+
+@both_filters
+def test_rest_corrects_a_miscount_and_says_so(estimator):
+    profile = load_profile(str(DATA / "profile-v1.json"))
+    engine = Engine(PackSpec(profile, 100, 1, estimator))
+    hold(engine, 5, ocv(profile, 0.8))
+    counted = hold(engine, 20, math.nan, -100.0, 36)[-1]  # 20 points counted where 16 flowed
+    assert counted.soc == pytest.approx(0.6, abs=0.005)
+    hold(engine, 9, math.nan, duration_s=30)
+    states = hold(engine, 100, ocv(profile, 0.64) - 0.005, duration_s=30)  # on the discharge branch
+    assert states[-1].soc == pytest.approx(0.64, abs=0.012)
+    assert states[-1].soc_std < counted.soc_std
+    assert [event.cells for event in events(states, "rest")] == [(1,)] * 3  # at 10, 20 and 40 minutes
+
+
+def test_a_finished_charge_is_reported_once_and_shows_100_percent(lfp):
+    engine = Engine(PackSpec(lfp, 100, 2, full_cell_v=3.45, tail_current_a=4))
+    assert hold(engine, 60, [3.46, 3.4], 30.0)[-1].display_soc < 1
+    states = hold(engine, 300, [3.46, 3.4], 2.0)
+    assert len(events(states, "full_charge")) == 1
+    assert states[-1].display_soc == 1
+    assert states[-1].cells.soc[0] > 0.95
+
+
+@both_filters
+def test_starts_again_when_the_voltage_keeps_contradicting_it(nmc, estimator):
+    engine = Engine(PackSpec(nmc, 100, 2, estimator))
+    hold(engine, 300, ocv(nmc, [0.9, 0.9]))
+    states = hold(engine, 400, ocv(nmc, [0.9, 0.25]))
+    assert states[-1].cells.soc == pytest.approx([0.9, 0.25], abs=0.06)
+    assert [event.cells for event in events(states, "contradiction")] == [(2,)]
+
+
+@both_filters
+def test_one_wild_reading_moves_nothing(nmc, estimator):
+    engine = Engine(PackSpec(nmc, 100, 1, estimator))
+    before = hold(engine, 100, 3.9)[-1]
+    after = engine.step(sample(1.5))
+    assert after.soc == pytest.approx(before.soc, abs=0.002)
+    assert not after.events
+
+
+def test_a_gap_is_no_rest_and_the_voltage_overrules_what_came_before(nmc):
+    engine = Engine(PackSpec(nmc, 100, 1))
+    hold(engine, 100, ocv(nmc, 0.3))
+    in_gap = engine.step(sample(math.nan, math.nan, 8 * 3600))
+    assert not in_gap.online
+    assert math.isnan(in_gap.soc)
+    after = engine.step(sample(ocv(nmc, 0.85)))
+    assert after.soc == pytest.approx(0.85, abs=0.03)
+    assert after.display_soc == after.soc
+    assert after.capacity_ah == pytest.approx(100)
+
+
+def test_states_cannot_be_changed(nmc):
+    with pytest.raises(ValueError, match="read-only"):
+        Engine(PackSpec(nmc, 100, 1)).step(sample(3.9)).cells.soc[0] = 1
+
+
+def test_aukf_learns_that_a_sensor_is_noisy(nmc):
+    aukf, noise = AdaptiveUnscentedFilter(nmc, np.full(2, 0.7)), np.random.default_rng(0)
+    for _ in range(300):
+        aukf.predict(np.full(2, 60.0), np.zeros(2))
+        voltage_v = 3.9 + noise.normal(0, [0.001, 0.05])
+        aukf.correct(Readings(np.ones(2, bool), voltage_v, np.zeros(2), np.full(2, 25.0)))
+    assert aukf.noise_scale[0] == 1
+    assert 3 < aukf.noise_scale[1] <= aukf.NOISE_SCALE_BOUNDS[1]
+
+
+def test_a_broken_covariance_is_repaired():
+    covariance = np.array([[[1e-6, 1.1e-3], [1.1e-3, 1.0]]])
+    projection = kalman.project_unscented(np.zeros((1, 2)), covariance, lambda states: states[..., 1])
+    assert np.linalg.eigvalsh(covariance).min() > 0
+    assert projection.variance == pytest.approx(1, rel=0.1)
+
+
+def maybe(low, high):
+    return st.floats(low, high) | st.just(math.nan)
+
+
+@both_filters
+@given(
+    steps=st.lists(
+        st.tuples(maybe(1, 5), maybe(-1e4, 1e4), st.sampled_from([0, 0.1, 1, 60, 4e3, 1e7]), maybe(-40, 100)),
+        max_size=40,
+    )
+)
+def test_any_samples_give_finite_or_unknown_outputs(nmc, estimator, steps):
+    engine = Engine(PackSpec(nmc, 100, 1, estimator))
+    for step in steps:
+        state = engine.step(sample(*step))
+        assert math.isnan(state.soc) or (0 <= state.soc <= 1 and 0 < state.soc_std <= 0.5)
+        assert math.isnan(state.display_soc) or 0 <= state.display_soc <= 1
+        assert 0 < state.cells.capacity_ah[0] < math.inf
+        assert 0 < state.cells.capacity_std_ah[0] < math.inf
