@@ -6,6 +6,7 @@ import os
 import select
 import socket
 import subprocess
+import sys
 import time
 import tty
 from contextlib import contextmanager
@@ -38,7 +39,10 @@ def daemon(config):
     """Its log is in `config.with_suffix(".log")`."""
     log = config.with_suffix(".log")
     with log.open("w") as file, process([*BMSD, "run", "--config", config], stderr=file) as child:
-        yield child
+        try:
+            yield child
+        finally:
+            print(log.read_text(), file=sys.stderr)  # shown if the test fails
     assert "Traceback" not in log.read_text(), log.read_text()
 
 

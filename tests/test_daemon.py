@@ -131,7 +131,8 @@ def test_tls_and_password(password, trust, refusal, tmp_path):
         [program("openssl", "openssl"), *request.split()], cwd=tmp_path, check=True, capture_output=True
     )
     subprocess.run(
-        [program("mosquitto_passwd", "mosquitto"), "-cb", tmp_path / "users", "gauge", "s3cret"], check=True
+        [program("mosquitto_passwd", "mosquitto"), "-c", "-b", tmp_path / "users", "gauge", "s3cret"],
+        check=True,
     )
     (tmp_path / "password").write_text(password + "\n")
     port = free_port()

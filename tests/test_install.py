@@ -26,7 +26,7 @@ def as_git_url(source):
     git = [program("git", "git"), "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "test"]):
         run(*git, *words, cwd=source)
-    return f"git+{source.as_uri()}"
+    return f"git+file://localhost{source}"
 
 
 @pytest.mark.parametrize("package", [as_wheel, as_git_url])

@@ -89,7 +89,7 @@ def main(folder: Path) -> None:
         [],
         least_std_v=0.015,
         middle_shift=0.09,
-        resistance_std=1.5,
+        resistance_std=2.0,
     )
 
     first_v, second_v = (discharge_branch_v(*fit(folder, cell)) for cell in ("cs2_35", "nasa_b0005"))

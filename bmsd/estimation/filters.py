@@ -9,6 +9,7 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation import kalman, start
 from bmsd.estimation.model import (
+    BRANCH_ERRORS,
     FAST_SCALE,
     LASTING,
     LOAD_ERROR,
@@ -55,6 +56,8 @@ class SocFilter(ABC):
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
         self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, self._tuning.guess_std**2)
         self.lost = np.ones(cells, dtype=bool)
+        """Whether the SOC has to be found anew from the next voltage."""
+        self._guessing = ~np.isnan(guess)
         self._blind_s, self._unread_s, self._quiet_s, self._misfit_sigmas = np.zeros((4, cells))
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
@@ -86,6 +89,7 @@ class SocFilter(ABC):
             )
             transition.matrix[blind, SOC, SENSOR_OFFSET] = 0
             self.lost |= blind_s > LONG_GAP_S
+            self._guessing &= blind_s <= LONG_GAP_S
             self.model.forget_history(blind_s > LONG_GAP_S)
         self._blind_s = blind_s
         self._unread_s += duration_s
@@ -234,6 +238,7 @@ class SocFilter(ABC):
     def _prior(self, readings: Readings, keep: Mask, kept: slice) -> tuple[Floats, Floats]:
         """The states as if nothing were known, but for the `kept` ones of the cells to `keep`."""
         mean, covariance = self.model.usual_mean.copy(), self.model.prior_covariance(readings.rate_c)
+        mean[:, FAST_SCALE] = self.mean[:, FAST_SCALE]  # steps in current show it, whatever the SOC
         mean[keep, kept] = self.mean[keep, kept]
         covariance[keep, kept, kept] = self.covariance[keep, kept, kept]
         return mean, covariance
@@ -242,14 +247,16 @@ class SocFilter(ABC):
         tuning = self._tuning
         # A gap spares what was learned of the cell; a contradiction may stem from it.
         mean, covariance = self._prior(readings, keep=~contradicted, kept=LASTING)
+        mean[self.lost, BRANCH_ERRORS] = tuning.history_lean * clamp(readings.rate_c[self.lost, None], -1, 1)
         soc, soc_std = self.estimate()
         soc_std[contradicted] = tuning.guess_std
-        prior = start.prior_around(soc[cells], soc_std[cells], tuning.guess_wrong_chance)
+        right_chance = tuning.guess_right_chance * self._guessing[cells]
+        prior = start.prior_around(soc[cells], soc_std[cells], right_chance, tuning.guess_wrong_chance)
         self.mean[cells], self.covariance[cells] = start.locate(
             self.model, readings, cells, prior, mean[cells], covariance[cells], _SENSOR_NOISE_V
         )
         self._accept(self.mean, self.covariance)
-        self.lost[cells] = False
+        self.lost[cells] = self._guessing[cells] = False
         self._misfit_sigmas[cells] = 0
 
 

@@ -12,14 +12,19 @@ from bmsd.estimation.model import SOC, CellModel, Readings
 
 SOC_GRID = np.linspace(0, 1, 201)
 _NOISE_PER_POLARISATION = 0.5
+_RIGHT_STD = 0.012
 _GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
 
 
-def prior_around(soc: Floats, std: Floats | float, wrong_chance: float) -> Floats:
+def _bell(soc: Floats, std: Floats | float) -> Floats:
+    density: Floats = np.exp(-0.5 * ((SOC_GRID[:, None] - soc) / std) ** 2) / (std * np.sqrt(2 * np.pi))
+    return np.nan_to_num(density)
+
+
+def prior_around(soc: Floats, std: Floats, right_chance: Floats, wrong_chance: float) -> Floats:
     """Weights over (grid, cells). Where `soc` is NaN, every SOC is as likely."""
-    bell = np.exp(-0.5 * ((SOC_GRID[:, None] - soc) / std) ** 2) / (std * np.sqrt(2 * np.pi))
-    weights: Floats = (1 - wrong_chance) * np.nan_to_num(bell) + wrong_chance
-    return weights
+    near = (1 - right_chance - wrong_chance) * _bell(soc, std)
+    return right_chance * _bell(soc, _RIGHT_STD) + near + wrong_chance
 
 
 def locate(

@@ -6,15 +6,19 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     guess_std: float = 0.15
+    guess_right_chance: float = 0.4
+    """That the guess is good to a point or so."""
     guess_wrong_chance: float = 0.1
     unknown_current_c: float = 1.0
     """Standard deviation of the current in a gap."""
     history_std_c: float = 0.08
     """Standard deviation of the current before the first reading, beside that reading's own."""
-    hysteresis_lean: float = 0.6
+    history_lean: float = 0.3
+    """The share of the first current, up to 1 C, that has probably been flowing for some time."""
+    hysteresis_lean: float = 0.7
     """While the branch is in doubt, a cell that is discharging has probably been discharging."""
 
-    counting_noise: float = 0.008
+    counting_noise: float = 0.004
     """SOC's random walk over one capacity of charge moved."""
     drift_per_hour: float = 0.0003
     """SOC's random walk over an hour: self-discharge and balancers."""
@@ -22,7 +26,7 @@ class Tuning:
     label_capacity_std: float = 0.11
     """With a built-in profile the capacity is only a label's, on a pack of any age."""
     capacity_span: float = 5.0
-    offset_std_c: float = 0.009
+    offset_std_c: float = 0.0087
     offset_time_s: float = 7 * 86400.0
     zero_band_c: float = 0.004
     """A reading that stays this close to zero shows that the sensor's offset is no larger."""
@@ -30,33 +34,33 @@ class Tuning:
 
     fast_resistance_std: float = 0.8
     """Wide, since busbars and contacts count too; every change of current reveals it."""
-    slow_resistance_share: float = 0.5
-    resistance_per_fade: float = 0.54
+    slow_resistance_share: float = 0.43
+    resistance_per_fade: float = 0.63
     resistance_span: float = 3.0
     shape_span: float = 30.0
 
-    ocv_error_span: float = 0.45
+    ocv_error_span: float = 0.55
     """Net charge after which the error of the OCV curve is a new one."""
-    load_error_span: float = 0.0022
-    load_error_per_residual: float = 0.6
-    load_error_per_slow_voltage: float = 0.024
-    load_error_per_hysteresis: float = 0.08
-    residual_share_at_rest: float = 0.05
-    full_residual_c: float = 0.31
-    branch_error: float = 0.23
+    load_error_span: float = 0.0024
+    load_error_per_residual: float = 0.44
+    load_error_per_slow_voltage: float = 0.021
+    load_error_per_hysteresis: float = 0.07
+    residual_share_at_rest: float = 0.06
+    full_residual_c: float = 0.32
+    branch_error: float = 0.2
     """Error of an RC pair's current, as a share of the recent current."""
     branch_error_per_resistance_std: float = 0.11
 
     # Measurement noise at 1 Hz. Far above the sensor's, because model error is not white.
-    noise_per_residual: float = 3.6
-    noise_per_polarisation: float = 0.09
+    noise_per_residual: float = 6.2
+    noise_per_polarisation: float = 0.1
     noise_per_ocv_std: float = 5.5
-    noise_per_bend: float = 5.8
-    least_secant: float = 0.0125
+    noise_per_bend: float = 9.5
+    least_secant: float = 0.02
 
     # A fitted profile whose resistance is far off is another cell's, and so may its OCV be.
-    stranger_log_resistance: tuple[float, float] = (0.5, 0.7)
-    stranger_ocv_std_v: float = 0.06
+    stranger_log_resistance: tuple[float, float] = (0.45, 0.95)
+    stranger_ocv_std_v: float = 0.14
 
     outlier_sigmas: float = 4.0
     contradiction_sigmas: float = 4.0
