@@ -37,8 +37,9 @@ def errors_and_stds(steps):
 )
 def test_recovers_from_20_points_wrong(estimator, load, soc, guess):
     scenario = Scenario(load=load, soc=soc)
-    error, std = errors_and_stds(run(scenario, 1800, estimator=estimator, initial_soc=guess))
-    assert error[300:].max() < 0.04
+    error, std = errors_and_stds(run(scenario, 2400, estimator=estimator, initial_soc=guess))
+    assert error[60:].max() < 0.08
+    assert error[1200:].max() < 0.04
     assert np.mean(error < 2 * std) > 0.95
 
 

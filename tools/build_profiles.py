@@ -15,7 +15,7 @@ from bmsd.cell.profile import BUILT_IN_FOLDER, Profile, dump_profile, load_profi
 from bmsd.records.cycler import read_measurement
 from tools import published_curves
 
-SECOND_NMC_SHARE = 0.3
+SECOND_NMC_SHARE = 0.2
 HG2 = "an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3)"
 BORROWED = f"Resistance and hysteresis are borrowed from {HG2}. Not checked against a real cell."
 TO_FULL = np.minimum((1 - SOC_KNOTS) / 0.35, 1)  # every cell is full where its charger stops

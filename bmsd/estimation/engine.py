@@ -22,6 +22,7 @@ from bmsd.estimation.state import CellStates, Event, PackState, Reason
 ESTIMATORS = (*FILTERS, *BASELINES)
 DEFAULT_ESTIMATOR = "ekf"
 
+_LABEL_TOLERANCE = 0.15
 _FULL_CHARGE_NOISE_V = 0.01
 _EVIDENCE_INTERVAL_S = 20.0
 
@@ -37,6 +38,14 @@ class PackSpec:
     tail_current_a: float | None = None
 
     @property
+    def is_another_cell(self) -> bool:
+        """Whether a fitted profile is scaled to a size that no whole number of its own cells has."""
+        if self.profile.capacity_ah is None:
+            return False
+        in_parallel = self.capacity_ah / self.profile.capacity_ah
+        return abs(in_parallel / max(round(in_parallel), 1) - 1) > _LABEL_TOLERANCE
+
+    @property
     def max_current_a(self) -> float:
         """A reading beyond this is no current, but a sensor's fault or its "not available"."""
         return MAX_RATE_C * self.capacity_ah
@@ -47,6 +56,7 @@ class Engine:
         self._spec = spec
         guess = np.full(spec.cells, math.nan if spec.initial_soc is None else spec.initial_soc)
         self._filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])(spec.profile, guess)
+        self._filter.model.declared_stranger = spec.is_another_cell
         self._baseline = (
             BASELINES[spec.estimator](self._filter, guess) if spec.estimator in BASELINES else None
         )
@@ -72,7 +82,7 @@ class Engine:
         before = self._filter.soc
         contradicted = self._filter.correct(readings)
         self._note(events, "contradiction", contradicted, before)
-        strangeness = self._filter.model.strangeness(self._filter.mean)
+        strangeness = self._filter.model.strangeness
         self._mismatch.step(sample.duration_s, readings, strangeness, contradicted.sum() / cells)
 
         settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)

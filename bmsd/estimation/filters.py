@@ -121,6 +121,8 @@ class SocFilter(ABC):
             tracked, projection, innovation_v, self._adapt(tracked, span_s, nominal, projection, innovation_v)
         )
 
+        self.model.note_resistance(self.mean, self.covariance)
+
         starting = (readings.usable & self.lost) | contradicted
         if starting.any():
             self._start(readings, starting, contradicted)

@@ -34,7 +34,7 @@ class MismatchWatch:
         held_s = min(duration_s, _PATIENCE_S / 5)
         if lightly_loaded.any():
             self._outside_s = (self._outside_s + held_s) * (2 * outside.sum() > len(outside))
-        self._strange_s = (self._strange_s + held_s) * (2 * (strangeness >= 0.5).sum() > len(strangeness))
+        self._strange_s = (self._strange_s + held_s) * (2 * (strangeness >= 0.3).sum() > len(strangeness))
         self._contradictions = self._contradictions * np.exp(-duration_s / _FORGIVEN_S) + contradicted
 
         if self._outside_s >= _PATIENCE_S:

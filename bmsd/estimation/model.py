@@ -32,6 +32,8 @@ MODEL_ERRORS = slice(LOAD_ERROR, OCV_ERROR + 1)
 ASSUMED_TEMPERATURE_C = 25.0
 _TREND_TIME_S = 300.0
 _CLEAR_TREND_C = 0.03
+_SAME_WHEN_FULL = 0.3  # the span below full over which different cells' curves come together
+_ABOVE_THE_KNEE = 0.3  # below it even the cell's own resistance strays
 _UNIFORM_VARIANCE = 1 / 3  # of a position anywhere in -1 to 1
 _LEAST_VARIANCE = 1e-12
 
@@ -96,6 +98,9 @@ class CellModel:
         self._hysteresis_bounds = np.tile([[-1.0], [1.0]], cells)
         self._trend_c = np.zeros(cells)
         self._activity_c = np.zeros(cells)
+        self.declared_stranger = False
+        self.strangeness = np.zeros(cells)
+        """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
         self._branch_error = np.hypot(
             tuning.branch_error, tuning.branch_error_per_resistance_std * profile.resistance_std
         )
@@ -143,14 +148,14 @@ class CellModel:
     def forget_history(self, cells: Mask) -> None:
         self._hysteresis_bounds[:, cells] = [[-1.0], [1.0]]
 
-    def strangeness(self, mean: Floats) -> Floats:
-        """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
-        if self._profile.is_generic:  # a built-in one allows for strangers already
-            return np.zeros(len(mean))
+    def note_resistance(self, mean: Floats, covariance: Floats) -> None:
+        if self._profile.is_generic:  # it allows for strangers already
+            return
         low, high = self._tuning.stranger_log_resistance
-        return clamp(
-            (np.abs(np.log(mean[:, FAST_SCALE] / mean[:, SOC_PER_CHARGE])) - low) / (high - low), 0, 1
-        )
+        scale, std = mean[:, FAST_SCALE], np.sqrt(covariance[:, FAST_SCALE, FAST_SCALE])
+        surely_off = np.abs(np.log(scale / mean[:, SOC_PER_CHARGE])) - std / scale / 2
+        surely_off *= mean[:, SOC] > _ABOVE_THE_KNEE
+        self.strangeness = clamp((surely_off - low) / (high - low), self.strangeness, 1.0)
 
     def advance(self, duration_s: Floats, rate_c: Floats, mean: Floats) -> Transition:
         """Follow the measured current for one step, and return that step's transition."""
@@ -178,6 +183,8 @@ class CellModel:
         age[:, OCV_ERROR] = net_moved / tuning.ocv_error_span
         age[:, BRANCH_ERRORS] = branch_age
         kept = np.exp(-age)
+        # Not with time: a doubt that shrank at rest would pass for evidence.
+        self.strangeness = self.strangeness * kept[:, OCV_ERROR]
         self._usual_variance[:, BRANCH_ERRORS] = (self._branch_error * self._activity_c[:, None]) ** 2
 
         matrix = np.zeros((*mean.shape, self.size))
@@ -221,7 +228,11 @@ class CellModel:
             ),
             tuning.load_error_per_hysteresis * hysteresis_v,
         )
-        stranger_v = tuning.stranger_ocv_std_v * self.strangeness(mean)
+        stranger_v = (
+            np.minimum((1.02 - soc) / _SAME_WHEN_FULL, 1)
+            * tuning.stranger_ocv_std_v
+            * np.maximum(self.strangeness[cells], self.declared_stranger)
+        )
         weights[..., OCV_ERROR] = np.hypot(values[..., tables.OCV_STD], stranger_v)
         weights[..., BRANCH_ERRORS] = values[..., tables.BRANCHES]
         rest_v = values[..., tables.OCV] + hysteresis_v * position

@@ -39,28 +39,28 @@ class Tuning:
     resistance_span: float = 3.0
     shape_span: float = 30.0
 
-    ocv_error_span: float = 0.55
+    ocv_error_span: float = 0.69
     """Net charge after which the error of the OCV curve is a new one."""
     load_error_span: float = 0.0024
-    load_error_per_residual: float = 0.44
+    load_error_per_residual: float = 0.5
     load_error_per_slow_voltage: float = 0.021
     load_error_per_hysteresis: float = 0.07
     residual_share_at_rest: float = 0.06
-    full_residual_c: float = 0.32
-    branch_error: float = 0.2
+    full_residual_c: float = 0.27
+    branch_error: float = 0.18
     """Error of an RC pair's current, as a share of the recent current."""
     branch_error_per_resistance_std: float = 0.11
 
     # Measurement noise at 1 Hz. Far above the sensor's, because model error is not white.
-    noise_per_residual: float = 6.2
-    noise_per_polarisation: float = 0.1
-    noise_per_ocv_std: float = 5.5
+    noise_per_residual: float = 6.0
+    noise_per_polarisation: float = 0.11
+    noise_per_ocv_std: float = 6.1
     noise_per_bend: float = 9.5
     least_secant: float = 0.02
 
     # A fitted profile whose resistance is far off is another cell's, and so may its OCV be.
-    stranger_log_resistance: tuple[float, float] = (0.45, 0.95)
-    stranger_ocv_std_v: float = 0.14
+    stranger_log_resistance: tuple[float, float] = (0.65, 0.95)
+    stranger_ocv_std_v: float = 0.1
 
     outlier_sigmas: float = 4.0
     contradiction_sigmas: float = 4.0
