@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from bmsd.cell.profile import load_profile
 from bmsd.cell.tables import OCV, CellTables
 from bmsd.estimation import kalman
-from bmsd.estimation.engine import Engine, PackSpec
+from bmsd.estimation.engine import ESTIMATORS, Engine, PackSpec
 from bmsd.estimation.filters import AdaptiveUnscentedFilter
 from bmsd.estimation.model import Readings
 from bmsd.estimation.pack import pack_charge
@@ -138,7 +138,7 @@ def maybe(low, high):
     return st.floats(low, high) | st.just(math.nan)
 
 
-@both_filters
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 @given(
     steps=st.lists(
         st.tuples(maybe(1, 5), maybe(-1e4, 1e4), st.sampled_from([0, 0.1, 1, 60, 4e3, 1e7]), maybe(-40, 100)),
@@ -153,3 +153,44 @@ def test_any_samples_give_finite_or_unknown_outputs(nmc, estimator, steps):
         assert math.isnan(state.display_soc) or 0 <= state.display_soc <= 1
         assert 0 < state.cells.capacity_ah[0] < math.inf
         assert 0 < state.cells.capacity_std_ah[0] < math.inf
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("chemistry", ["nmc", "nca", "lco", "lmo", "lto"])
+def test_every_estimator_reads_a_rested_cell_and_overrules_a_wild_guess(estimator, chemistry):
+    profile = load_profile(chemistry)
+    state = hold(Engine(PackSpec(profile, 100, 1, estimator, initial_soc=0.02)), 3, ocv(profile, 0.6))[-1]
+    assert state.estimator == estimator
+    assert abs(state.soc - 0.6) < min(2 * state.soc_std, 0.15)
+
+
+def test_coulomb_counts_with_losses_and_ocv_does_not(nmc):
+    def after_a_round_trip(estimator):
+        engine = Engine(PackSpec(nmc, 100, 1, estimator, initial_soc=0.7))
+        engine.step(sample(ocv(nmc, 0.7), duration_s=0))
+        engine.step(sample(math.nan, -50.0, 3600))
+        return engine.step(sample(math.nan, 50.0, 3600))
+
+    assert after_a_round_trip("coulomb").soc == pytest.approx(0.7 - 0.5 * 0.001 - 2 * 0.015 / 720)
+    assert math.isnan(after_a_round_trip("ocv").soc)
+
+
+def test_coulomb_is_corrected_at_rest():
+    profile = load_profile(str(DATA / "profile-v1.json"))
+    engine = Engine(PackSpec(profile, 100, 1, "coulomb", initial_soc=0.9))
+    engine.step(sample(ocv(profile, 0.9)))
+    hold(engine, 30, math.nan, -100.0, 36)
+    states = hold(engine, 90, ocv(profile, 0.68), duration_s=30)
+    assert (states[0].soc, states[-1].soc) == pytest.approx((0.6, 0.68), abs=0.02)
+
+
+def test_a_pack_of_another_chemistry_gets_a_warning(lfp):
+    assert "check the chemistry" in hold(Engine(PackSpec(lfp, 100, 3)), 90, [3.9, 3.9, 3.9])[-1].mismatch
+    assert hold(Engine(PackSpec(lfp, 100, 3)), 90, [3.3, 3.3, 3.9])[-1].mismatch is None
+
+
+@pytest.mark.parametrize(
+    ("capacity_ah", "another"), [(3, False), (3.3, False), (60, False), (2.2, True), (4.4, True)]
+)
+def test_a_capacity_that_is_no_multiple_of_the_profiles_means_another_cell(capacity_ah, another):
+    assert PackSpec(load_profile(str(DATA / "profile-v1.json")), capacity_ah, 1).is_another_cell == another
