@@ -15,7 +15,7 @@ def feed(readings, cells=2, sensors=0, until_s=None):
     return samples + sampler.advance(until_s or 0) + sampler.finish()
 
 
-@pytest.mark.parametrize("period_s", [0.013, 0.9, 2.9])
+@pytest.mark.parametrize("period_s", [0.013, 0.9, 2.83])
 def test_current_is_integrated_at_the_rate_it_arrives(period_s):
     times_s = np.arange(0, 30, period_s)
     currents_a = np.random.default_rng(0).normal(-20, 50, len(times_s))

@@ -16,6 +16,7 @@ from bmsd.records.cycler import read_measurement
 from tools import published_curves
 
 SECOND_NMC_SHARE = 0.2
+MOST_SHAPE_V = 0.06  # larger differences are knees in different places, which no added voltage describes
 HG2 = "an LG 18650HG2 (P. Kollmeyer, McMaster University, doi:10.17632/cp3473x7xv.3)"
 BORROWED = f"Resistance and hysteresis are borrowed from {HG2}. Not checked against a real cell."
 TO_FULL = np.minimum((1 - SOC_KNOTS) / 0.35, 1)  # every cell is full where its charger stops
@@ -57,12 +58,16 @@ def write(
     shift = np.interp(
         SOC_KNOTS, [0.1, 0.25, 0.85, 0.95, 1], [0.025, middle_shift, middle_shift, 0.015, 0.006]
     )
+    shifted_v = shift * np.gradient(tables.ocv_v, SOC_KNOTS, axis=1)
+    # The knee flattens upward, so its own slope would let any voltage pass for an empty cell's.
+    above_v = np.array([np.interp(SOC_KNOTS + 4 * shift, SOC_KNOTS, row) for row in tables.ocv_v])
+    shifted_v = np.where(SOC_KNOTS < 0.1, np.minimum(shifted_v, (above_v - tables.ocv_v) / 4), shifted_v)
     fields = table_fields(tables, temperatures_c) | {
         "chemistry": chemistry,
         "source": source,
         "capacity_ah": None,
-        "ocv_std_v": rounded(np.hypot(least_std_v, shift * np.gradient(tables.ocv_v, SOC_KNOTS, axis=1))),
-        "ocv_shapes_v": rounded(np.array(shapes_v)),
+        "ocv_std_v": rounded(np.hypot(least_std_v, shifted_v)),
+        "ocv_shapes_v": rounded(np.clip(shapes_v, -MOST_SHAPE_V, MOST_SHAPE_V)),
         "resistance_std": resistance_std,
         "soc_std_floor": soc_std_floor,
     }

@@ -29,11 +29,12 @@ class CoulombCounter:
     OFFSET_STD_C = 0.004
     GAIN_STD = 0.02
     _REFUTING_SIGMAS = 3.0
-    _TRUSTED_GUESS_STD = 0.005
+    _WILD_GUESS = 0.1
+    _LEAST_STD = 0.005
 
     def __init__(self, guide: SocFilter, guess: Floats) -> None:
         self._guide, self._soc = guide, guess.copy()
-        self._anchor_std = np.full_like(guess, self._TRUSTED_GUESS_STD)
+        self._anchor_std = np.full_like(guess, self._LEAST_STD)
         self._hours, self._charge = np.zeros((2, len(guess)))  # since the last anchor
         self._checked = np.zeros(len(guess), dtype=bool)
 
@@ -60,13 +61,16 @@ class CoulombCounter:
             self._charge += charge
 
         # A guess is believed unless the first voltage rules it out, and a count unless a settled one does.
-        judged = settled | (readings.usable & ~self._checked)
-        self._checked |= readings.usable
+        first = readings.usable & ~self._checked
+        judged = settled | first
+        self._checked |= first
         refuted = np.abs(self._soc - guide_soc) > self._REFUTING_SIGMAS * np.hypot(guide_std, self._std())
+        refuted |= first & (np.abs(self._soc - guide_soc) > self._WILD_GUESS)
         self._anchor((judged & refuted) | (np.isnan(self._soc) & readings.usable), guide_soc, guide_std)
+        self._anchor(first, self._soc, np.hypot(guide_std, self._soc - guide_soc))
         if settled.any():
             implied_soc, precision = self._guide.voltage_evidence(readings)
-            variance, noise = self._std() ** 2, 1 / np.maximum(precision, 1e-6) + self._TRUSTED_GUESS_STD**2
+            variance, noise = self._std() ** 2, 1 / np.maximum(precision, 1e-6) + self._LEAST_STD**2
             gain = variance / (variance + noise)
             # The same voltage, asked again, must not narrow the error bar again.
             std = np.sqrt(np.maximum((1 - gain) * variance, np.minimum(variance, noise)))
