@@ -34,6 +34,7 @@ def test_a_file_as_people_save_it_reads_the_same(content, tmp_path):
         ("3.801", "inf", "line 4: voltage_v is 'inf'"),
         ("3.801", "3,801", "line 4: more values than the header has columns"),
         ("1200", '"1,200"', "line 4: time_s is '1,200'"),
+        ("2400", "#REF!", "line 6: time_s is '#REF!'"),
         ("2400", "100", "line 6: time_s goes back"),
         (CLEAN, "", "neither a CAN frame nor a header"),
         (CLEAN, CLEAN.splitlines()[0], "no rows follow"),

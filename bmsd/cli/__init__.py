@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that the others start quickly."""
 
+import io
 import logging
 import sys
 
@@ -30,6 +31,8 @@ class _StandardError(logging.Handler):
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may have no ° or ±
+        sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StandardError()])
     # These libraries log, on every retry, what bmsd reports once in its own words.
     for library in ("can", "cantools", "mqtt"):

@@ -24,6 +24,7 @@ _DELIMITERS = ",;\t|"
 _REQUIRED = ("time_s", "current_a", "voltage_v")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
 _LARGEST = 1e12
 
 
@@ -91,7 +92,7 @@ def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool =
     last_s = -math.inf
     try:
         for fields in reader:
-            if not "".join(fields).strip() or fields[0].startswith("#"):
+            if not "".join(fields).strip() or _COMMENT.match(fields[0]):
                 continue
             if "".join(fields[len(titles) :]).strip():
                 raise fault(
