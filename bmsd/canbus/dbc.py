@@ -24,6 +24,8 @@ def load_dbc(path: Path) -> Database:
         database = cantools.database.load_string(text, database_format="dbc", strict=False)
     except UnsupportedDatabaseFormatError as error:
         cause = " ".join(str(error.e_dbc).split())
-        raise InputError(f"{path}: not a usable DBC ({cause:.300}); correct or remove that entry") from None
+        raise InputError(
+            f"{path}: not a usable DBC ({cause:.300}); correct that line, if this is the right file"
+        ) from None
     assert isinstance(database, Database)
     return database

@@ -5,7 +5,7 @@ from cantools.database.errors import DecodeError
 
 from bmsd.canbus.sampler import Sampler
 from bmsd.canbus.signal_map import Quantity, SignalMap
-from bmsd.estimation.sample import Sample
+from bmsd.estimation.sample import VALID_CELL_V, Sample
 
 _MOST_CELLS_NAMED = 12
 
@@ -16,6 +16,7 @@ class Decoder:
         self.sampler = Sampler(signal_map.cells, signal_map.temperature_sensors, max_current_a, timeout_s)
         self.decoded_frames = 0
         self.undecodable_frames = 0
+        self._spares_in_use: set[int] = set()
 
     def wants(self, frame: can.Message) -> bool:
         mapped = (frame.arbitration_id, frame.is_extended_id) in self._map.messages
@@ -44,7 +45,10 @@ class Decoder:
             if target.quantity is Quantity.CURRENT:
                 sampler.read_current(value)
         for target, value in readings:
-            if target.quantity is Quantity.VOLTAGE:
+            if target.quantity is Quantity.VOLTAGE and target.position >= self._map.cells:
+                if VALID_CELL_V[0] <= value <= VALID_CELL_V[1]:
+                    self._spares_in_use.add(target.position)
+            elif target.quantity is Quantity.VOLTAGE:
                 sampler.read_voltage(target.position, value)
             elif target.quantity is Quantity.TEMPERATURE:
                 sampler.read_temperature(target.position, value)
@@ -59,9 +63,17 @@ class Decoder:
                 "and were skipped"
             )
         if not self.decoded_frames:
-            return [*found, "no frame has held a mapped signal; check the DBC, the channel and the bit rate"]
+            return [*found, "no frame has held a mapped signal; check the channel, bit rate and DBC"]
         if not self.sampler.has_read_current:
-            found.append(f"no valid reading of the current ({self._map.current_name}); check signals.current")
+            found.append(
+                f"no valid reading of the current ({self._map.current_name}); "
+                "check signals.current, and capacity_ah, as readings above 100 C are dropped"
+            )
+        if self._spares_in_use:
+            found.append(
+                f"{len(self._spares_in_use)} more cells than the configured {self._map.cells} report a "
+                "voltage, and are ignored; check cells"
+            )
         unread = [str(cell) for cell, missing in enumerate(self.sampler.unread_cells, 1) if missing]
         if unread:
             named = ", ".join(unread[:_MOST_CELLS_NAMED]) + (

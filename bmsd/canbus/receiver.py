@@ -1,5 +1,6 @@
 """Listen to a live bus, and reopen it after any error. Never sends a frame."""
 
+import errno
 import logging
 import threading
 from collections import deque
@@ -67,8 +68,10 @@ class Receiver:
                             self._waiting.append((self._stamp(frame), frame))
                         frame = bus.recv(_POLL_S)
             except Exception as error:  # drivers raise anything from OSError to ImportError
+                no_can = getattr(error, "errno", None) == errno.EAFNOSUPPORT
+                way_out = "this kernel has no CAN support" if no_can else "check that it exists and is up"
                 if str(error) != last_failure:
-                    log.warning("cannot read %s (%s); check that it exists and is up. Retrying", name, error)
+                    log.warning("cannot read %s (%s); %s. Retrying", name, error, way_out)
                 last_failure = str(error)
                 self._stopping.wait(retry_s)
                 retry_s = min(2 * retry_s, _LONGEST_RETRY_S)

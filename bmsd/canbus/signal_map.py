@@ -52,6 +52,7 @@ class SignalMap:
     """By frame id and whether it is extended."""
     current_name: str
     cells: int
+    """Voltages at later positions are the DBC's spare slots."""
     temperature_sensors: int
 
 
@@ -71,7 +72,7 @@ def map_signals(database: Database, settings: SignalSettings, cells: int, place:
         )
 
     messages: dict[tuple[int, bool], tuple[Message, dict[str, Target]]] = {}
-    for quantity, found in zip(Quantity, (current, voltages[:cells], temperatures), strict=True):
+    for quantity, found in zip(Quantity, (current, voltages, temperatures), strict=True):
         sign = -1 if quantity is Quantity.CURRENT and settings.current.positive == "discharge" else 1
         for position, (message, signal) in enumerate(found):
             _, targets = messages.setdefault((message.frame_id, message.is_extended_frame), (message, {}))
@@ -97,6 +98,8 @@ def _find(sources: list[_Source], names: list[str], place: str) -> list[_Source]
             for label, source in zip(labels, sources, strict=True)
             if (match := pattern.fullmatch(label))
         ]
+        if not numbered and re.search(r"\{(?!n\})", name):
+            raise InputError(f"{place}: {name!r} is no pattern; write the number as {NUMBER}")
         if not numbered:
             close = nearest(
                 name, {re.sub(r"\d+", NUMBER, label) for label in labels} if NUMBER in name else labels

@@ -24,7 +24,7 @@ _OCV_STD_V = 0.002
 _UNRESTED_OCV_STD_V = 0.01
 _RESISTANCE_STD = 0.01
 _SOC_STD_FLOOR = 0.005
-_ENOUGH_COVERAGE = 1e-4
+_SEEN_WITHIN = 0.02
 _LEAST_STEP_C = 0.2
 _LEAST_REST_S = 1000.0
 
@@ -84,12 +84,14 @@ def calibrate(
     ):
         ocv_std_v = np.hypot(ocv_std_v, usual[tables.HYSTERESIS] / 2)
         notes.append(f"The records go one way only: hysteresis is that of {built_in}.")
-    unseen = fitted.coverage.sum(axis=0) < _ENOUGH_COVERAGE
+    lowest, highest = min(record.soc.min() for record in records), max(record.soc.max() for record in records)
+    unseen = np.abs(SOC_KNOTS - SOC_KNOTS.clip(lowest, highest)) > _SEEN_WITHIN
     if unseen.any():
         usual_std_v = np.sqrt(usual[tables.OCV_STD] ** 2 + np.sum(usual[tables.SHAPES] ** 2, axis=0))
         ocv_std_v[:, unseen] = usual_std_v[:, unseen]
-        seen = SOC_KNOTS[~unseen]
-        notes.append(f"Outside about {seen[0]:.0%} to {seen[-1]:.0%} SOC, the curves follow {built_in}.")
+        notes.append(
+            f"Outside {max(lowest, 0):.0%} to {min(highest, 1):.0%} SOC, the curves follow {built_in}."
+        )
     resistance_std, residual_v = _RESISTANCE_STD, fitted.residual_v
     if not any(np.abs(np.diff(record.rate_c)).max() >= _LEAST_STEP_C for record in records):
         resistance_std, residual_v = generic.resistance_std, np.maximum(residual_v, usual[tables.RESIDUAL])

@@ -55,8 +55,6 @@ class FittedTables:
     transfer_v: Floats
     branches_ohm_ah: Floats
     residual_v: Floats
-    coverage: Floats
-    """How much data lies around each entry."""
     records: list[RecordFit]
 
 
@@ -113,7 +111,6 @@ def fit_tables(
         transfer_v=tables[2],
         branches_ohm_ah=tables[3:],
         residual_v=_refine(residual_v.reshape(rows, -1)),
-        coverage=_refine((coarse.T @ share).reshape(rows, -1)),
         records=[
             RecordFit(
                 rmse_v=float(np.sqrt(np.mean(errors_v**2))),

@@ -14,6 +14,7 @@ from bmsd.errors import InputError
 LEAST_ROWS = 20
 _SLOW_RATE_C = 0.15
 _LEAST_CHARGE_S = 600.0
+_MOST_OVERSHOOT = 0.3
 _SAME_CAPACITY = 0.02
 _CHEMISTRY_TOLERANCE_V = 0.2
 
@@ -88,6 +89,11 @@ def prepare(
             raise InputError(
                 f"{test.name}: the cell is never full or empty in it, so its SOC cannot be counted; "
                 "add a soc_ref column, or leave the file out"
+            )
+        if not -_MOST_OVERSHOOT < soc.min() <= soc.max() < 1 + _MOST_OVERSHOOT:
+            raise InputError(
+                f"{test.name}: moves {np.ptp(test.charge_ah):.4g} Ah through a cell of {capacity_ah:.4g} Ah; "
+                "check --capacity-ah, and that the units are A and s"
             )
         record = Record(test.time_s, test.current_a / capacity_ah, test.voltage_v, test.temperature_c, soc)
         records.append(_ending_at_full(record) if record.is_slow_run else record)

@@ -13,7 +13,7 @@ PORT = click.IntRange(0, 65535)
 @click.option("--speed", type=Number(0.1, 1000), default=60.0, help="Simulated seconds per second.")
 @click.option("--duration", type=POSITIVE, metavar="S", help="Stop after this many real seconds.")
 def demo(http_port: int, mqtt_port: int, speed: float, duration: float | None) -> None:
-    """Watch bmsd gauge a worn virtual pack, with a broker of its own. All on loopback."""
+    """Watch bmsd gauge a worn virtual pack, all on loopback."""
     from bmsd.cli.demo_rig import run_demo
 
     run_demo(http_port, mqtt_port, speed, duration)

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import socket
+import sys
 import time
 import tomllib
 from collections import deque
@@ -56,7 +57,7 @@ def _broker(port: int) -> Iterator[int]:
         from iotcore import Broker
     except ImportError:
         raise InputError(
-            "the demo's broker is not installed; add it with: pip install 'iotcore>=0.4,<0.5'"
+            f"the demo needs its broker; add it with: {sys.executable} -m pip install 'iotcore>=0.4,<0.5'"
         ) from None
     try:
         with socket.create_server((LOOPBACK, port)) as probe:

@@ -1,5 +1,6 @@
 """bmsd fit"""
 
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -18,9 +19,12 @@ MAX_FILES = 500
 @click.option("--rc", type=click.IntRange(0, 3), default=3, show_default=True, help="The number of RC pairs.")
 @click.option("--out", required=True, type=FILE, help="The profile to write, as JSON.")
 def fit(files: tuple[Path, ...], chemistry: str, capacity_ah: float | None, rc: int, out: Path) -> None:
-    """Make a cell profile from one cell's CSV records: slow runs, pulses, drive cycles or plain cycles."""
+    """Make a cell profile from one cell's CSV records.
+
+    They may be slow runs, pulses, drive cycles or plain cycles.
+    """
     if find_spec("scipy") is None:
-        raise InputError("fitting needs scipy, which is not installed; add it with: pip install scipy")
+        raise InputError(f"fitting needs scipy; add it with: {sys.executable} -m pip install scipy")
     from bmsd.cell import calibration, measurements
     from bmsd.cell.profile import built_in_names, dump_profile, load_profile
     from bmsd.cli.progress import progress_bar

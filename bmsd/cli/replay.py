@@ -34,7 +34,7 @@ def replay(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Run a CAN log or a cycler's CSV through the same engine as the daemon.
+    """Run a CAN log or a cycler's CSV through the engine.
 
     Flags override the config.
     """

@@ -12,7 +12,10 @@ from bmsd.errors import InputError
 @click.command()
 @click.option("--config", "config_path", type=FILE, required=True, help="The TOML config.")
 def run(config_path: Path) -> None:
-    """Watch the configured packs and publish their state, until SIGTERM or Ctrl-C."""
+    """Watch the configured packs and publish their state.
+
+    It runs until SIGTERM or Ctrl-C.
+    """
     import uvloop
 
     from bmsd.outputs.http import CannotListenError

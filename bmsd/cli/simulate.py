@@ -62,6 +62,7 @@ def simulate(
     from bmsd.cli.progress import progress_bar
     from bmsd.outfiles import replacing
     from bmsd.simulators import frames, pack, sinks
+    from bmsd.textfiles import read_text
 
     if (out is None) == (channel is None):
         raise InputError("give either --out FILE to write a log, or --channel NAME to send to a bus")
@@ -69,13 +70,19 @@ def simulate(
         raise InputError(
             f"{interface} {channel} is not a vcan interface of this machine, so it may be a physical "
             "bus, where an inverter might believe the virtual pack; "
-            "add --allow-physical-bus if nothing on it can"
+            "create a vcan with `ip link add vcan0 up type vcan`, "
+            "or add --allow-physical-bus if nothing on that bus can"
         )
+    if out and out.suffix.lower() in (".gz", ".asc", ".blf", ".trc"):
+        raise InputError(f"{out}: the log is plain candump text; name it .log")
     files = [path.resolve() for path in (out, truth, config_out) if path]
     if len(set(files)) < len(files):
         raise InputError("--out, --truth and --config-out name the same file; give each its own")
 
     scenario = pack.Scenario(health=(min(health), max(health)), **settings)
+    config = frames.config_toml(scenario, interface, channel or sinks.LOG_CHANNEL)
+    if config_out and config_out.is_file() and read_text(config_out, 1) != config:
+        raise InputError(f"{config_out}: holds another config; remove it, or choose another name")
     duration = duration or (_DEFAULT_LOG_S if out else None)
     with ExitStack() as stack:
         if out:
@@ -85,7 +92,7 @@ def simulate(
         write_truth = sinks.truth_csv(stack.enter_context(replacing(truth))) if truth else None
         if config_out:
             with replacing(config_out) as file:
-                file.write(frames.config_toml(scenario, interface, channel or sinks.LOG_CHANNEL))
+                file.write(config)
         progress = stack.enter_context(progress_bar("simulating", duration))
         stack.enter_context(sinks.until_interrupted())
         for second in islice(pack.simulate(scenario), duration):

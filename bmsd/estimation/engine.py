@@ -60,7 +60,7 @@ class Engine:
         self._baseline = (
             BASELINES[spec.estimator](self._filter, guess) if spec.estimator in BASELINES else None
         )
-        self._mismatch = MismatchWatch(spec.profile)
+        self._mismatch = MismatchWatch(spec.profile, spec.cells)
         self._rest = RestWatch(spec.cells)
         self._full_charge = FullChargeWatch(
             spec.full_cell_v or spec.profile.full_v,
@@ -82,8 +82,10 @@ class Engine:
         before = self._filter.soc
         contradicted = self._filter.correct(readings)
         self._note(events, "contradiction", contradicted, before)
-        strangeness = self._filter.model.strangeness
-        self._mismatch.step(sample.duration_s, readings, strangeness, contradicted.sum() / cells)
+        self._mismatch.check_readings(sample.duration_s, readings)
+        self._mismatch.check_filter(
+            sample.duration_s, self._filter.model.strangeness, contradicted.sum() / cells
+        )
 
         settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
         reason: Reason = "rest"
@@ -108,8 +110,10 @@ class Engine:
             soc_per_charge = 1 / capacity.ratio
             std = capacity.ratio_std * soc_per_charge**2
             self._filter.model.set_capacity(capacity.known, soc_per_charge, std)
+        soc, soc_std = self._estimate()
+        self._mismatch.check_count(sample.duration_s, rate_c, soc.sum() / cells, soc_std.sum() / cells)
         if self._baseline is None:
-            return self._state(sample, *self._estimate(), tuple(events))
+            return self._state(sample, soc, soc_std, tuple(events))
         health = np.where(capacity.known, capacity.ratio, 1.0)
         # The events were the filter's, whose SOC is not the one published.
         return self._state(

@@ -1,52 +1,86 @@
-"""Notice a pack that plainly is not what its profile describes."""
+"""Notice a pack that plainly is not what its profile and its config describe."""
+
+import math
 
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation.model import Readings
 
-_PATIENCE_S = 60.0
-_BEYOND_FULL_V = 0.12
-_BELOW_EMPTY_V = 0.3
+_PATIENCE_S = 30.0
+_STRANGE_S = 600.0
+_PLAINLY_STRANGE = 0.3
+_BEYOND_FULL_V, _BELOW_EMPTY_V = 0.12, 0.3
 _LIGHT_LOAD_C = 0.3
+_CURRENT_STEP_C = 0.1
+_VOLTAGE_STEP_V = 0.002
+_STEPS_TO_JUDGE = 10
+_MOST_UNCOUNTED = 0.5
 _MOST_CONTRADICTIONS = 5
-_FORGIVEN_S = 86400.0
+_DAY_S = 86400.0
 
 
 class MismatchWatch:
     """A finding needs most of the cells, as one odd cell is that cell's trouble and not the profile's."""
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Profile, cells: int) -> None:
         self._chemistry = profile.chemistry
         self._low_v, self._high_v = float(np.min(profile.ocv_v)), float(np.max(profile.ocv_v))
-        self._outside_s = self._strange_s = self._contradictions = 0.0
+        self._outside_s = self._strange_s = self._contradictions = self._reversed_steps = 0.0
+        self._last_v, self._last_c = np.full((2, cells), np.nan)
+        self._counted_soc = self._counted_doubt = math.nan
+        self._counted_s = 0.0
         self.finding: str | None = None
         """The first one, in words."""
 
-    def step(self, duration_s: float, readings: Readings, strangeness: Floats, contradicted: float) -> None:
-        """`contradicted` is the share of cells that started again in this step."""
+    def check_readings(self, duration_s: float, readings: Readings) -> None:
         if self.finding or not readings.usable.any():
             return
-        voltage_v = readings.voltage_v[readings.usable]
-        lightly_loaded = np.abs(readings.rate_c[readings.usable]) < _LIGHT_LOAD_C
-        outside = (voltage_v > self._high_v + _BEYOND_FULL_V) | (voltage_v < self._low_v - _BELOW_EMPTY_V)
-        held_s = min(duration_s, _PATIENCE_S / 5)
-        if lightly_loaded.any():
-            self._outside_s = (self._outside_s + held_s) * (2 * outside.sum() > len(outside))
-        self._strange_s = (self._strange_s + held_s) * (2 * (strangeness >= 0.3).sum() > len(strangeness))
-        self._contradictions = self._contradictions * np.exp(-duration_s / _FORGIVEN_S) + contradicted
-
+        usable, voltage_v, rate_c, _ = readings
+        above = (voltage_v > self._high_v + _BEYOND_FULL_V) & (rate_c < _LIGHT_LOAD_C)
+        below = (voltage_v < self._low_v - _BELOW_EMPTY_V) & (rate_c > -_LIGHT_LOAD_C)
+        most_outside = 2 * np.count_nonzero((above | below) & usable) > np.count_nonzero(usable)
+        self._outside_s = (self._outside_s + min(duration_s, _PATIENCE_S / 5)) * most_outside
         if self._outside_s >= _PATIENCE_S:
             self.finding = (
-                f"its cells stand near {np.median(voltage_v):.2f} V, where {self._chemistry} rests between "
-                f"{self._low_v:.2f} and {self._high_v:.2f} V; check the chemistry"
+                f"its cells stand near {np.median(voltage_v[usable]):.2f} V, where {self._chemistry} rests "
+                f"between {self._low_v:.2f} and {self._high_v:.2f} V; check the chemistry"
             )
-        elif self._strange_s >= 10 * _PATIENCE_S:
-            self.finding = (
-                "its resistance is over twice, or under half, the profile's; check the capacity, or fit anew"
+
+        step_v, step_c = voltage_v - self._last_v, rate_c - self._last_c
+        stepped = usable & (np.abs(step_c) > _CURRENT_STEP_C) & (np.abs(step_v) > _VOLTAGE_STEP_V)
+        if stepped.any():
+            # Agreeing steps are remembered too, so that a BMS whose voltages lag is not accused.
+            vote = -float(np.sign(step_v * step_c)[stepped].mean())
+            self._reversed_steps = max(self._reversed_steps + vote, -10.0 * _STEPS_TO_JUDGE)
+        np.copyto(self._last_v, voltage_v, where=usable)
+        np.copyto(self._last_c, rate_c, where=usable)
+        if self._reversed_steps >= _STEPS_TO_JUDGE:
+            self.finding = "its voltage falls when it should be charging; the current's sign looks reversed"
+
+    def check_filter(self, duration_s: float, strangeness: Floats, contradicted: float) -> None:
+        """`contradicted` is the share of cells that started again in this step."""
+        most_strange = 2 * np.count_nonzero(strangeness >= _PLAINLY_STRANGE) > len(strangeness)
+        self._strange_s = (self._strange_s + duration_s) * most_strange
+        self._contradictions = self._contradictions * math.exp(-duration_s / _DAY_S) + contradicted
+        if self._strange_s >= _STRANGE_S:
+            self._find("its resistance is over twice, or under half, the profile's; check the capacity")
+        if self._contradictions >= _MOST_CONTRADICTIONS:
+            self._find("its voltage keeps contradicting the count; check the chemistry and the capacity")
+
+    def check_count(self, duration_s: float, rate_c: float, soc: float, soc_std: float) -> None:
+        """Over a day at most, as a sensor's offset parts any count from the truth in the end."""
+        self._counted_soc += rate_c * duration_s / SECONDS_PER_HOUR
+        self._counted_s += duration_s
+        if math.isnan(self._counted_soc) or self._counted_s > _DAY_S:
+            self._counted_soc, self._counted_doubt, self._counted_s = soc, soc_std, 0.0
+        elif abs(self._counted_soc - soc) > _MOST_UNCOUNTED + 2 * (self._counted_doubt + soc_std):
+            self._find(
+                "the charge counted does not fit its voltage; check the capacity, the current's sign, "
+                "and that the units are A, Ah and s"
             )
-        elif self._contradictions >= _MOST_CONTRADICTIONS:
-            self.finding = (
-                "its voltage keeps contradicting the count; check chemistry, capacity and the current's sign"
-            )
+
+    def _find(self, finding: str) -> None:
+        self.finding = self.finding or finding

@@ -1,8 +1,10 @@
 """A cycler's CSV of one cell, as people save it."""
 
 import csv
+import logging
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -16,6 +18,8 @@ from bmsd.cell.measurements import Measurement
 from bmsd.errors import InputError
 from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C, Sample
 from bmsd.textfiles import Progress, read_lines
+
+log = logging.getLogger(__name__)
 
 MAX_ROWS_TO_FIT = 2_000_000
 
@@ -54,7 +58,7 @@ def _find_header(lines: Iterator[str], path: Path) -> tuple[int, str, list[str]]
             best = max(best, found, key=len)
     if best:
         missing = " or ".join(name for name in _REQUIRED if name not in best)
-        raise InputError(f"{path}: the header has no column {missing}; rename or add it, in that unit")
+        raise InputError(f"{path}: the header has no column {missing}; add it, converted to that unit")
     raise InputError(
         f"{path}: its first {_LINES_TO_FIND_HEADER} lines hold neither a CAN frame nor a header; give a "
         f"`candump -L` log, or a CSV with the columns {', '.join(_REQUIRED)} and temperature_c"
@@ -89,7 +93,8 @@ def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool =
     def fault(cause: str) -> InputError:
         return InputError(f"{path}, line {header_line + reader.line_num}: {cause}")
 
-    last_s = -math.inf
+    last_s, first_cell = -math.inf, list[str]()
+    cell_column = titles.index("cell") if "cell" in titles else None
     try:
         for fields in reader:
             if not "".join(fields).strip() or _COMMENT.match(fields[0]):
@@ -104,7 +109,7 @@ def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool =
                     values[name] = _number(fields[column] if column < len(fields) else "", delimiter != ",")
                 except ValueError:
                     raise fault(
-                        f"{name} is {fields[column]!r:.40}, not a plain number; correct it or leave it empty"
+                        f"{name} is {fields[column]!r:.40}, not a plain number; write one, in that unit"
                     ) from None
             row = Row(**values)
             if math.isnan(row.time_s):
@@ -113,6 +118,10 @@ def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool =
                 raise fault(
                     f"time_s goes back from {last_s:.12g} to {row.time_s:.12g}; sort or split the file"
                 )
+            if cell_column is not None and fields[cell_column : cell_column + 1] != first_cell:
+                if last_s > -math.inf:
+                    raise fault("the column cell changes; keep the rows of one cell only")
+                first_cell = fields[cell_column : cell_column + 1]
             last_s = row.time_s
             yield row
     except csv.Error as error:
@@ -140,12 +149,19 @@ def read_measurement(path: Path) -> Measurement:
 
 def read_samples(path: Path, max_current_a: float, progress: Progress | None = None) -> Iterator[Sample]:
     """A Sample for each row."""
-    last_s = None
+    last_s, dropped = None, Counter[str]()
     for row in read_rows(path, progress):
         duration_s = 0.0 if last_s is None else row.time_s - last_s
         last_s = row.time_s
         current_a = _valid(row.current_a, (-max_current_a, max_current_a))
         voltage_v = _valid(row.voltage_v, VALID_CELL_V)
+        temperature_c = _valid(row.temperature_c, VALID_TEMPERATURE_C)
+        for name, kept in (
+            ("current_a", current_a),
+            ("voltage_v", voltage_v),
+            ("temperature_c", temperature_c),
+        ):
+            dropped[name] += math.isnan(kept) and not math.isnan(getattr(row, name))
         charge_ah = 0.0 if math.isnan(current_a) else current_a * duration_s / SECONDS_PER_HOUR
         yield Sample(
             time_s=row.time_s,
@@ -156,7 +172,9 @@ def read_samples(path: Path, max_current_a: float, progress: Progress | None = N
             voltage_v=np.array([voltage_v]),
             fresh=np.array([not math.isnan(voltage_v)]),
             current_at_reading_a=np.array([current_a]),
-            temperature_c=np.array([_valid(row.temperature_c, VALID_TEMPERATURE_C)]),
+            temperature_c=np.array([temperature_c]),
             lowest_v=voltage_v,
             highest_v=voltage_v,
         )
+    for name, count in (+dropped).items():
+        log.warning("%s: ignored %d impossible values of %s; check the unit", path, count, name)

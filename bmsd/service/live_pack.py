@@ -53,7 +53,7 @@ class LivePack:
                     "%s: offline, as its current or all its cell voltages have stopped", self.feed.name
                 )
             if state.mismatch and not (self.feed.newest and self.feed.newest[1].mismatch):
-                log.warning("%s: does not match its profile: %s", self.feed.name, state.mismatch)
+                log.warning("%s: do not trust this estimate: %s", self.feed.name, state.mismatch)
             self.feed.put(datetime.now(UTC), state)
 
             self._until_check_s -= sample.duration_s

@@ -40,8 +40,5 @@ def replay(path: Path, samples: Iterable[Sample], spec: PackSpec, table: StatesC
     if summary.empty:
         raise InputError(f"{path}: too short to hold one step; give a longer recording")
     if state.mismatch:
-        log.warning("%s: does not match its profile: %s", path, state.mismatch)
-    figures = summary.figures()
-    if figures["cell_v_min"] is None:
-        log.warning("%s: no voltage was that of one cell, in volts; check the unit", path)
-    return figures
+        log.warning("%s: do not trust this estimate: %s", path, state.mismatch)
+    return summary.figures()
