@@ -142,4 +142,4 @@ def test_unusable_records(change, columns, message, driven, tmp_path):
 
 def test_prints_in_an_ascii_locale(slow, tmp_path):
     words = ["fit", save(tmp_path / "slow.csv", slow), "--chemistry", "nmc", "--out", tmp_path / "cell.json"]
-    assert "Capacity: 5" in bmsd(*words, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    assert "Away from 25 ?C" in bmsd(*words, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
