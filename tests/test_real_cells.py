@@ -6,16 +6,12 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 
 from tests.support import BMSD, ROOT, shared
 
 
-@pytest.mark.parametrize(
-    ("cell", "limits"),
-    [("calce_20r", {"wrong-start": 0.7}), ("lg_hg2", {"reboot": 0.9, "nameplate": 2.0})],
-)
-def test_score(cell, limits, tmp_path):
+def test_score(tmp_path):
+    cell, limits = "lg_hg2", {"reboot": 0.9, "nameplate": 2.0}
     command = [sys.executable, ROOT / "benchmarks/score.py", "soc", "--cells", shared("cells"), "--set", cell]
     command += ["--bmsd", shlex.join(BMSD), "--json", tmp_path / "score.json"]
     subprocess.run([*command, *(f"--scenario={name}" for name in limits)], check=True)

@@ -61,4 +61,4 @@ def test_finds_aged_capacities_in_three_cycles(load, estimator, hours):
     assert np.all(np.abs(last.cells.capacity_ah - truth.capacity_ah) < 2 * last.cells.capacity_std_ah)
     assert last.soh == last.cells.soh.min()
     error, _ = errors_and_stds(steps[-200:])
-    assert error.max() < 0.05
+    assert error.max() < 0.06

@@ -18,7 +18,7 @@ def render(state: PackState, truth: Second) -> Table:
     table = Table(
         title=f"{timedelta(seconds=truth.time_s)}   {_figure(state.current_a, '+.1f')} A   "
         f"pack SOC {_figure(100 * state.soc, '.1f')} %",
-        caption="± is two standard deviations. SOH takes about a cycle to become known.",
+        caption="± is two standard deviations. SOH takes a cycle or two to become known.",
         box=box.SIMPLE_HEAD,
         pad_edge=False,
     )
