@@ -1,3 +1,4 @@
+import os
 import signal
 import socket
 import subprocess
@@ -34,3 +35,10 @@ def test_a_port_in_use_is_explained(flag, other):
         error = bmsd("demo", flag, taken.getsockname()[1], other, 0, status=2).stderr
     assert "already in use" in error
     assert f"choose another with {flag}" in error
+
+
+def test_prints_in_an_ascii_locale():
+    words = ["demo", "--http-port", 0, "--mqtt-port", 0, "--duration", 4]
+    assert (
+        "? is two standard deviations" in bmsd(*words, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
+    )

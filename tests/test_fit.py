@@ -1,7 +1,6 @@
 """`bmsd fit` on records of a virtual cell, whose equations it does not share."""
 
 import json
-import os
 from itertools import islice
 
 import numpy as np
@@ -138,8 +137,3 @@ def test_flags_the_record_that_disagrees(slow, driven, tmp_path):
 def test_unusable_records(change, columns, message, driven, tmp_path):
     assert message in fit(tmp_path, save(tmp_path / "bad.csv", change(driven), columns), status=2)
     assert not (tmp_path / "cell.json").exists()
-
-
-def test_prints_in_an_ascii_locale(slow, tmp_path):
-    words = ["fit", save(tmp_path / "slow.csv", slow), "--chemistry", "nmc", "--out", tmp_path / "cell.json"]
-    assert "Away from 25 ?C" in bmsd(*words, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
