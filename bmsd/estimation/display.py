@@ -2,6 +2,7 @@
 
 import math
 
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.rest import REST_RATE_C
 
 CORRECTION_PER_S = 0.01 / 60
@@ -24,7 +25,7 @@ class DisplaySoc:
         elif self._followed_s < SETTLING_S:
             self._shown = soc
         else:
-            counted = self._shown + rate_c * duration_s / 3600
+            counted = self._shown + rate_c * duration_s / SECONDS_PER_HOUR
             most = CORRECTION_PER_S * duration_s
             shown = counted + min(max(soc - counted, -most), most)
             if rate_c < -REST_RATE_C / 10:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
 
 DEFAULT_TAIL_C = 0.05
 HOLD_S = 30.0
@@ -25,7 +26,9 @@ class FullChargeWatch:
         self._tapered_s = self._tapered_s + min(duration_s, HOLD_S / 2) if tapered else 0.0
         self.full = self._tapered_s >= HOLD_S
         if not self.full:
-            self._discharged += REARM_DISCHARGE if np.isnan(rate_c) else max(-rate_c, 0) * duration_s / 3600
+            self._discharged += (
+                REARM_DISCHARGE if np.isnan(rate_c) else max(-rate_c, 0) * duration_s / SECONDS_PER_HOUR
+            )
             return False
         is_new, self._discharged = self._discharged >= REARM_DISCHARGE, 0.0
         return is_new
