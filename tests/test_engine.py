@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from bmsd.cell.profile import load_profile
 from bmsd.cell.tables import OCV, CellTables
 from bmsd.estimation import kalman
-from bmsd.estimation.engine import ESTIMATORS, Engine, PackSpec
+from bmsd.estimation.engine import ESTIMATORS, Engine
 from bmsd.estimation.filters import AdaptiveUnscentedFilter
 from bmsd.estimation.model import Readings
 from bmsd.estimation.pack import pack_charge
+from bmsd.estimation.spec import PackSpec
 from tests.support import DATA, sample
 
 both_filters = pytest.mark.parametrize("estimator", ["ekf", "aukf"])

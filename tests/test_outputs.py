@@ -17,7 +17,9 @@ from tests.support import DATA, check_with_promtool
 TIME = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
 STAMP = {"time": "2026-01-02T03:04:05.000+00:00"}
 CELLS = CellStates(
-    *np.array([[3.7, math.nan], [20, 21], [0.5, 0.625], [0.02, 0.03], [90, 95], [2, 9], [0.9, math.nan]])
+    resistance_ohm=np.full(2, np.nan),
+    resistance_soh=np.full(2, np.nan),
+    *np.array([[3.7, math.nan], [20, 21], [0.5, 0.625], [0.02, 0.03], [90, 95], [2, 9], [0.9, math.nan]]),
 )
 STATE = PackState(0, "ekf", True, 7.4, -12.5, 20.5, 0.55, 0.025, 0.56, 80.5, 9, 0.9, CELLS, ())
 

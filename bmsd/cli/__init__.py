@@ -3,21 +3,27 @@
 import io
 import logging
 import sys
+from importlib import import_module
 
 import click
 
 from bmsd import __version__
-from bmsd.cli.demo import demo
-from bmsd.cli.fit import fit
-from bmsd.cli.replay import replay
-from bmsd.cli.run import run
-from bmsd.cli.simulate import simulate
 from bmsd.errors import InputError
 
+COMMANDS = ("check", "demo", "fit", "init", "replay", "run", "simulate", "state", "status")
 
-@click.group(
-    commands=[demo, fit, replay, run, simulate], context_settings={"help_option_names": ["-h", "--help"]}
-)
+
+class _Commands(click.Group):
+    """Each is in the module of its own name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return getattr(import_module(f"bmsd.cli.{cmd_name}"), cmd_name) if cmd_name in COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="bmsd")
 def commands() -> None:
     """A battery gauge: each cell's state of charge and health, from CAN to MQTT and Prometheus."""

@@ -12,8 +12,8 @@ from bmsd.cli.options import CAPACITY_AH, FILE, RATIO
 from bmsd.errors import InputError, located, suggest
 
 if TYPE_CHECKING:
-    from bmsd.estimation.engine import PackSpec
-    from bmsd.service.config import PackConfig
+    from bmsd.estimation.spec import PackSpec
+    from bmsd.service.pack_config import PackConfig
 
 
 @click.command()
@@ -101,7 +101,7 @@ def _spec_from_flags(
     cell: str | None = None, capacity_ah: float | None = None, **settings: Any
 ) -> "PackSpec":
     from bmsd.cell.profile import built_in_names, load_profile
-    from bmsd.estimation.engine import PackSpec
+    from bmsd.estimation.spec import PackSpec
 
     if cell is None:
         raise InputError(

@@ -1,79 +1,84 @@
 """The engine: a Sample in, a PackState out. The daemon and replay both run it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
-from bmsd.cell.profile import Profile
+from bmsd.estimation.ability import Ability
 from bmsd.estimation.baselines import BASELINES
 from bmsd.estimation.capacity import CapacityEstimator
+from bmsd.estimation.diagnosis import Diagnosis
 from bmsd.estimation.display import DisplaySoc
 from bmsd.estimation.filters import FILTERS
 from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
+from bmsd.estimation.memory import Parts, Snapshot, recall_cells, recall_pack, remember
 from bmsd.estimation.mismatch import MismatchWatch
 from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.pack import pack_charge
 from bmsd.estimation.rest import RestWatch
-from bmsd.estimation.sample import MAX_RATE_C, Sample
+from bmsd.estimation.sample import Sample
+from bmsd.estimation.sensors import SensorScreen
+from bmsd.estimation.spec import DEFAULT_ESTIMATOR, PackSpec
 from bmsd.estimation.state import CellStates, Event, PackState, Reason
 
 ESTIMATORS = (*FILTERS, *BASELINES)
-DEFAULT_ESTIMATOR = "ekf"
 
-_LABEL_TOLERANCE = 0.15
 _FULL_CHARGE_NOISE_V = 0.01
 _EVIDENCE_INTERVAL_S = 20.0
-
-
-@dataclass(frozen=True)
-class PackSpec:
-    profile: Profile
-    capacity_ah: float
-    cells: int
-    estimator: str = DEFAULT_ESTIMATOR
-    initial_soc: float | None = None
-    full_cell_v: float | None = None
-    tail_current_a: float | None = None
-
-    @property
-    def is_another_cell(self) -> bool:
-        """Whether a fitted profile is scaled to a size that no whole number of its own cells has."""
-        if self.profile.capacity_ah is None:
-            return False
-        in_parallel = self.capacity_ah / self.profile.capacity_ah
-        return abs(in_parallel / max(round(in_parallel), 1) - 1) > _LABEL_TOLERANCE
-
-    @property
-    def max_current_a(self) -> float:
-        """A reading beyond this is no current, but a sensor's fault or its "not available"."""
-        return MAX_RATE_C * self.capacity_ah
 
 
 class Engine:
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
-        guess = np.full(spec.cells, math.nan if spec.initial_soc is None else spec.initial_soc)
+        guess = np.full(spec.channels, math.nan if spec.initial_soc is None else spec.initial_soc)
         self._filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])(spec.profile, guess)
         self._filter.model.declared_stranger = spec.is_another_cell
         self._baseline = (
             BASELINES[spec.estimator](self._filter, guess) if spec.estimator in BASELINES else None
         )
-        self._mismatch = MismatchWatch(spec.profile, spec.cells)
-        self._rest = RestWatch(spec.cells)
+        self._mismatch = MismatchWatch(spec.profile, spec.channels)
+        self._rest = RestWatch(spec.channels)
         self._full_charge = FullChargeWatch(
             spec.full_cell_v or spec.profile.full_v,
             spec.tail_current_a / spec.capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C,
         )
-        self._capacity = CapacityEstimator(spec.cells, spec.profile.soc_std_floor)
+        self._capacity = CapacityEstimator(spec.channels, spec.profile.soc_std_floor)
         self._display = DisplaySoc()
-        self._last_temperature_c = np.full(spec.cells, ASSUMED_TEMPERATURE_C)
-        self._voltage_precision = np.full(spec.cells, np.inf)
-        self._unasked_s = np.full(spec.cells, np.inf)
+        self._last_temperature_c = np.full(spec.channels, ASSUMED_TEMPERATURE_C)
+        self._voltage_precision = np.full(spec.channels, np.inf)
+        self._unasked_s = np.full(spec.channels, np.inf)
+
+        self._screen = SensorScreen(spec)
+        self._ability = Ability(spec, self._filter)
+        self._diagnosis = Diagnosis(spec)
+        self._evidence: tuple[Floats, Floats] | None = None
+
+    def _parts(self) -> Parts:
+        return {**self._screen.parts(), **self._ability.parts(), **self._diagnosis.parts()}
+
+    def snapshot(self) -> Snapshot:
+        return remember(self._parts())
+
+    def restore(self, snapshot: Snapshot) -> list[str]:
+        """Resume exactly where the snapshot was taken. Returns, in words, what no longer applied."""
+        recall_cells(self._parts(), snapshot.cell, np.ones(self._spec.channels, dtype=bool))
+        recall_pack(self._parts(), snapshot.pack)
+        return []
+
+    def pass_time(self, away_s: float | None) -> None:
+        """Nothing was seen for this long; None if the clock cannot tell."""
+
+    def set_soc(self, soc: float, cell: int | None = None) -> None:
+        """The owner's word, for all cells or for one, counted from 1."""
+
+    def reset_cell(self, cell: int) -> None:
+        """Forget all about a replaced cell, counted from 1."""
 
     def step(self, sample: Sample) -> PackState:
-        cells, capacity = self._spec.cells, self._capacity
+        sample = self._screen.step(sample)
+        cells, capacity = self._spec.channels, self._capacity
         rate_c = sample.current_a / self._spec.capacity_ah
         readings = self._readings(sample)
         events: list[Event] = []
@@ -106,6 +111,7 @@ class Engine:
             evidence = self._filter.voltage_evidence(readings)
             np.copyto(self._voltage_precision, evidence[1], where=readings.usable)
             self._unasked_s[readings.usable] = 0
+        self._evidence = evidence
         if capacity.step(sample.duration_s, rate_c, evidence, settled):
             soc_per_charge = 1 / capacity.ratio
             std = capacity.ratio_std * soc_per_charge**2
@@ -152,6 +158,7 @@ class Engine:
 
     def _state(self, sample: Sample, soc: Floats, soc_std: Floats, events: tuple[Event, ...]) -> PackState:
         capacity, rated_ah = self._capacity, self._spec.capacity_ah
+        resistance_ohm, resistance_soh = self._ability.track_resistance(sample, soc)
         cells = CellStates(
             voltage_v=sample.voltage_v.copy(),
             temperature_c=sample.temperature_c.copy(),
@@ -160,11 +167,13 @@ class Engine:
             capacity_ah=capacity.ratio * rated_ah,
             capacity_std_ah=capacity.ratio_std * rated_ah,
             soh=np.where(capacity.known, capacity.ratio, np.nan),
+            resistance_ohm=resistance_ohm,
+            resistance_soh=resistance_soh,
         )
         pack_soc, pack_soc_std, usable_ah = pack_charge(soc, soc_std, cells.capacity_ah)
         rate_c = sample.current_a / max(usable_ah, 0.01 * rated_ah)
         measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
-        return PackState(
+        state = PackState(
             time_s=sample.time_s,
             estimator=self._spec.estimator,
             online=not (math.isnan(sample.current_a) or np.isnan(sample.voltage_v).all()),
@@ -180,4 +189,9 @@ class Engine:
             cells=cells,
             events=events,
             mismatch=self._mismatch.finding,
+            mode=self._spec.mode,
+            bms_soc=sample.bms.soc,
         )
+        troubles = {"profile_mismatch": self._mismatch.finding} if self._mismatch.finding else {}
+        findings = self._diagnosis.step(sample, state, self._evidence, self._screen, troubles)
+        return replace(state, findings=findings, **self._ability.step(sample, state))

@@ -1,6 +1,7 @@
 """The engine's input: one step of one pack."""
 
 from dataclasses import dataclass
+from math import nan
 
 from bmsd.arrays import Floats, Mask
 
@@ -8,6 +9,19 @@ from bmsd.arrays import Floats, Mask
 VALID_CELL_V = (1.0, 5.0)
 VALID_TEMPERATURE_C = (-40.0, 100.0)
 MAX_RATE_C = 100.0
+
+
+@dataclass(frozen=True, slots=True)
+class BmsReport:
+    """What the pack's own BMS broadcasts. None of it feeds the estimate."""
+
+    soc: float = nan
+    charge_current_a: float = nan
+    discharge_current_a: float = nan
+    """The limits, as magnitudes."""
+    min_cell_v: float = nan
+    max_cell_v: float = nan
+    """The limits, for one cell."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,3 +44,10 @@ class Sample:
     lowest_v: float
     """Of all valid readings in the step, those that a newer one replaced included."""
     highest_v: float
+    pack_voltage_v: float = nan
+    """As measured, where the bus has it."""
+    balancing: Mask | None = None
+    """Whose balancer is on, where the bus says."""
+    bms: BmsReport = BmsReport()
+    temperature_range_c: tuple[float, float] = (nan, nan)
+    """The coldest and the hottest sensor, where these are not one to a cell."""

@@ -1,11 +1,14 @@
-"""The engine's output."""
+"""The engine's output. Ratios run from 0 to 1, and NaN is unknown."""
 
 from dataclasses import dataclass
+from math import nan
 from typing import Literal
 
 from bmsd.arrays import Floats
 
-Reason = Literal["rest", "full_charge", "contradiction"]
+Reason = Literal["rest", "full_charge", "contradiction", "restart"]
+Severity = Literal["warning", "critical"]
+PULSES_S = (2, 10, 30)
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +22,23 @@ class Event:
 
 
 @dataclass(frozen=True, slots=True)
+class Alert:
+    kind: str
+    """A published name, in snake case."""
+    cell: int | None
+    """Counted from 1; None for the whole pack."""
+    severity: Severity
+    message: str
+    """A sentence for the owner, which names the cell and says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class AlertChange:
+    alert: Alert
+    active: bool
+
+
+@dataclass(frozen=True, slots=True)
 class CellStates:
     """One entry per cell."""
 
@@ -29,6 +49,9 @@ class CellStates:
     capacity_ah: Floats
     capacity_std_ah: Floats
     soh: Floats
+    resistance_ohm: Floats
+    """Referred to 25 °C."""
+    resistance_soh: Floats
 
     def __post_init__(self) -> None:
         for name in self.__dataclass_fields__:
@@ -36,13 +59,60 @@ class CellStates:
 
 
 @dataclass(frozen=True, slots=True)
-class PackState:
-    """Ratios run from 0 to 1, and NaN is unknown."""
+class Energy:
+    """At the present temperature and load."""
 
+    available_wh: float = nan
+    acceptable_wh: float = nan
+    time_to_empty_s: float = nan
+    time_to_full_s: float = nan
+
+
+@dataclass(frozen=True, slots=True)
+class PowerLimits:
+    """Magnitudes that can be held, for each of PULSES_S."""
+
+    charge_a: tuple[float, ...] = (nan, nan, nan)
+    discharge_a: tuple[float, ...] = (nan, nan, nan)
+    charge_w: tuple[float, ...] = (nan, nan, nan)
+    discharge_w: tuple[float, ...] = (nan, nan, nan)
+
+
+@dataclass(frozen=True, slots=True)
+class Life:
+    cycles_left_low: float = nan
+    cycles_left_high: float = nan
+    days_left_low: float = nan
+    days_left_high: float = nan
+
+
+@dataclass(frozen=True, slots=True)
+class Totals:
+    charged_ah: float = 0.0
+    discharged_ah: float = 0.0
+    charged_wh: float = 0.0
+    discharged_wh: float = 0.0
+    equivalent_cycles: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    weakest_cell: float = nan
+    """Its number."""
+    balancing_gain_ah: float = nan
+    cell_spread_v: float = nan
+    alerts: tuple[Alert, ...] = ()
+    """All that are active."""
+    alert_changes: tuple[AlertChange, ...] = ()
+    """In this step."""
+
+
+@dataclass(frozen=True, slots=True)
+class PackState:
     time_s: float
     estimator: str
     online: bool
-    """Whether the current and at least one cell voltage are known."""
+    """Whether the current, where there is a sensor, and at least one cell voltage are known."""
     voltage_v: float
     current_a: float
     temperature_c: float
@@ -56,3 +126,16 @@ class PackState:
     events: tuple[Event, ...]
     mismatch: str | None = None
     """Why the pack does not seem to match its profile, once that is plain."""
+    mode: str = "cells"
+    bms_soc: float = nan
+    resistance_ohm: float = nan
+    resistance_soh: float = nan
+    energy: Energy = Energy()
+    power_limits: PowerLimits = PowerLimits()
+    life: Life = Life()
+    totals: Totals = Totals()
+    findings: Findings = Findings()
+
+    @property
+    def power_w(self) -> float:
+        return self.voltage_v * self.current_a

@@ -5,8 +5,8 @@ from bmsd.canbus.decoder import Decoder
 from bmsd.canbus.signal_map import map_signals
 from bmsd.cell.profile import load_profile
 from bmsd.errors import InputError, located
-from bmsd.estimation.engine import PackSpec
-from bmsd.service.config import PackConfig
+from bmsd.estimation.spec import Limits, PackSpec
+from bmsd.service.pack_config import PackConfig
 
 
 def pack_spec(pack: PackConfig, place: str) -> PackSpec:
@@ -25,6 +25,7 @@ def pack_spec(pack: PackConfig, place: str) -> PackSpec:
         pack.initial_soc,
         limits.full_cell_v,
         limits.tail_current_a,
+        Limits(limits.charge_current_a, limits.discharge_current_a),
     )
 
 

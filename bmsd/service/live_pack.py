@@ -12,7 +12,7 @@ from bmsd.estimation.sample import Sample
 from bmsd.outputs.feed import Feed
 from bmsd.service.assembly import pack_decoder, pack_spec
 from bmsd.service.clocks import MonotonicClock
-from bmsd.service.config import PackConfig
+from bmsd.service.pack_config import PackConfig
 
 log = logging.getLogger(__name__)
 

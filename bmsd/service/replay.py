@@ -8,8 +8,9 @@ from typing import Any
 from bmsd.canbus.decoder import Decoder
 from bmsd.canbus.logs import read_frames
 from bmsd.errors import InputError
-from bmsd.estimation.engine import Engine, PackSpec
+from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import Sample
+from bmsd.estimation.spec import PackSpec
 from bmsd.records.states_csv import StatesCsv
 from bmsd.records.summary import Summary
 from bmsd.textfiles import Progress
