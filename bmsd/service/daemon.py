@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 
 from bmsd.outputs import http
 from bmsd.outputs.mqtt import MqttPublisher
+from bmsd.service import systemd
 from bmsd.service.clocks import MonotonicClock
 from bmsd.service.config import Config
 from bmsd.service.live_pack import LivePack
@@ -39,10 +40,19 @@ class Daemon:
             log.info("serving %s/metrics", url)
             tasks = [group.create_task(pack.run()) for pack in self.packs]
             tasks += [group.create_task(publisher.run()) for publisher in self._publishers]
+            tasks.append(group.create_task(systemd.feed_watchdog(self.packs)))
+            tasks.append(group.create_task(systemd.report_status(self._status)))
+            systemd.notify("READY=1")
             yield url
+            systemd.notify("STOPPING=1")
             for task in tasks:
                 task.cancel()
         log.info("stopped")
+
+    def _status(self) -> str:
+        return ", ".join(
+            f"{pack.feed.name}: {'online' if pack.feed.online else 'offline'}" for pack in self.packs
+        )
 
 
 def stop_on_signal() -> asyncio.Event:

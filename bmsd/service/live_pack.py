@@ -28,12 +28,14 @@ class LivePack:
         self._until_check_s = VOLTAGE_TIMEOUTS * config.can.timeout_s
         self.receiver = Receiver(config.can, self._decoder.wants, clock.stamp)
         self.feed = Feed(config.name)
+        self.turns = 0
 
     async def run(self) -> None:
         """Until cancelled."""
         self.receiver.start()
         try:
             while True:
+                self.turns += 1
                 now_s = self._clock.now_s()
                 for time_s, frame in self.receiver.take():
                     await self._step(self._decoder.feed(time_s, frame))
