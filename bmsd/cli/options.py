@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from bmsd.bounds import CAPACITY_RANGE_AH, MAX_CELLS
+
 
 class Number(click.FloatRange):
     """click's own range lets NaN through."""
@@ -22,4 +24,5 @@ class Number(click.FloatRange):
 FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 RATIO = Number(0, 1)
 POSITIVE = Number(0, min_open=True)
-CAPACITY_AH = Number(0.001, 1e6)
+CAPACITY_AH = Number(*CAPACITY_RANGE_AH)
+CELLS = click.IntRange(1, MAX_CELLS)
