@@ -79,6 +79,8 @@ class Chemistry:
     full_v: float
     ohmic_v_per_c: float = 0.045
     exchange_current_c: float = 1.5
+    balance_above_v: float = 3.9
+    """Where its BMS starts to balance."""
 
 
 CHEMISTRIES = {
@@ -107,5 +109,6 @@ CHEMISTRIES = {
         full_v=3.62,
         ohmic_v_per_c=0.035,
         exchange_current_c=2.0,
+        balance_above_v=3.42,
     ),
 }

@@ -12,7 +12,7 @@ from cantools.database.can import Database
 from bmsd import dbc
 from bmsd.arrays import Floats
 from bmsd.simulators.chemistry import CHEMISTRIES
-from bmsd.simulators.pack import Scenario, Second
+from bmsd.simulators.pack import Scenario, Step
 
 DBC_PATH = Path(dbc.__file__).with_name("virtual_pack.dbc")
 _NO_CELL_V, _NO_SENSOR_C = 0.0, 205.0
@@ -39,7 +39,7 @@ def _scan(time_s: float, name: str, values: Floats, per_frame: int, filler: floa
         yield _frame(time_s + group * 0.001, f"{name}s", {f"{name}Group": group} | signals)
 
 
-def encode(second: Second) -> list[can.Message]:
+def encode(second: Step) -> list[can.Message]:
     """That second's frames, in time order."""
     start_s, readings = second.time_s - 1, second.sensed_current_a.tolist()
     frames = [

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 import can
 
 from bmsd.errors import InputError
-from bmsd.simulators.pack import Second
+from bmsd.simulators.pack import Step
 
 LOG_CHANNEL = "vcan0"
 
@@ -46,10 +46,10 @@ def real_time_bus(interface: str, channel: str, bitrate: int | None) -> Iterator
         ) from None
 
 
-def truth_csv(file: TextIO) -> Callable[[Second], None]:
+def truth_csv(file: TextIO) -> Callable[[Step], None]:
     file.write("time_s,cell,voltage_v,current_a,temperature_c,soc,capacity_ah\n")
 
-    def write(second: Second) -> None:
+    def write(second: Step) -> None:
         cells = zip(second.voltage_v, second.temperature_c, second.soc, second.capacity_ah, strict=True)
         for cell, (voltage_v, temperature_c, soc, capacity_ah) in enumerate(cells, 1):
             file.write(

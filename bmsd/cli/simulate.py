@@ -28,6 +28,18 @@ _DEFAULT_LOG_S = 3600
     help="The range of the cells' capacities, as shares of the rated one.",
 )
 @click.option("--ambient-c", type=Number(-20, 50), default=25.0)
+@click.option("--balancer", is_flag=True, help="Give the pack a passive balancer.")
+@click.option(
+    "--fault",
+    "fault_names",
+    multiple=True,
+    metavar="NAME[:CELL]",
+    help="Of a cell: low-capacity, high-resistance, leak, frozen, dead. Of the pack: stuck-current, "
+    "dead-band, gain, spikes. May be repeated.",
+)
+@click.option(
+    "--fault-after", type=click.IntRange(0), default=0, metavar="S", help="When the sensors' faults begin."
+)
 @click.option("--seed", type=click.IntRange(0), default=0)
 @click.option(
     "--duration",
@@ -56,12 +68,14 @@ def simulate(
     bitrate: int | None,
     allow_physical_bus: bool,
     health: tuple[float, float],
+    fault_names: tuple[str, ...],
+    fault_after: int,
     **settings: Any,
 ) -> None:
     """Run the virtual pack, into a candump log or onto a bus."""
     from bmsd.cli.progress import progress_bar
     from bmsd.outfiles import replacing
-    from bmsd.simulators import frames, pack, sinks
+    from bmsd.simulators import faults, frames, pack, sinks
     from bmsd.textfiles import read_text
 
     if (out is None) == (channel is None):
@@ -79,7 +93,8 @@ def simulate(
     if len(set(files)) < len(files):
         raise InputError("--out, --truth and --config-out name the same file; give each its own")
 
-    scenario = pack.Scenario(health=(min(health), max(health)), **settings)
+    chosen = faults.named(fault_names, settings["cells"], settings["capacity_ah"], fault_after)
+    scenario = pack.Scenario(health=(min(health), max(health)), faults=chosen, **settings)
     config = frames.config_toml(scenario, interface, channel or sinks.LOG_CHANNEL)
     if config_out and config_out.is_file() and read_text(config_out, 1) != config:
         raise InputError(f"{config_out}: holds another config; remove it, or choose another name")
