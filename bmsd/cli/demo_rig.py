@@ -23,7 +23,7 @@ from bmsd.service.clocks import FrameClock
 from bmsd.service.config import Config
 from bmsd.service.daemon import Daemon, stop_on_signal
 from bmsd.simulators import frames
-from bmsd.simulators.pack import Scenario, Second, simulate
+from bmsd.simulators.pack import Scenario, Step, simulate
 
 LOOPBACK = "127.0.0.1"
 SCENARIO = Scenario(cells=8, soc=0.9, health=(0.8, 0.9))
@@ -75,7 +75,7 @@ async def _run(config: Config, mqtt_port: int, speed: float, duration_s: float |
     stop = stop_on_signal()
     daemon = Daemon(config, "demo", FrameClock)
     (pack,) = daemon.packs
-    truths: deque[Second] = deque(maxlen=2 * _MOST_AHEAD_S)
+    truths: deque[Step] = deque(maxlen=2 * _MOST_AHEAD_S)
     async with daemon.running() as url, asyncio.TaskGroup() as group:
         console = Console(highlight=False, markup=False)
         console.print(
@@ -96,7 +96,7 @@ async def _run(config: Config, mqtt_port: int, speed: float, duration_s: float |
             task.cancel()
 
 
-async def _play(feed: Feed, truths: deque[Second], speed: float) -> None:
+async def _play(feed: Feed, truths: deque[Step], speed: float) -> None:
     with can.Bus(_CHANNEL, "virtual", ignore_config=True, preserve_timestamps=True) as bus:
         started_s = time.monotonic()
         for second in simulate(SCENARIO):
@@ -109,7 +109,7 @@ async def _play(feed: Feed, truths: deque[Second], speed: float) -> None:
                 await asyncio.sleep(0.2)
 
 
-async def _show(console: Console, feed: Feed, truths: deque[Second]) -> None:
+async def _show(console: Console, feed: Feed, truths: deque[Step]) -> None:
     with Live(console=console, auto_refresh=False) as live:
         while True:
             state = feed.newest[1] if feed.newest else None

@@ -7,14 +7,14 @@ from rich import box
 from rich.table import Table
 
 from bmsd.estimation.state import PackState
-from bmsd.simulators.pack import Second
+from bmsd.simulators.pack import Step
 
 
 def _figure(value: float, form: str) -> str:
     return "unknown" if math.isnan(value) else format(value, form)
 
 
-def render(state: PackState, truth: Second) -> Table:
+def render(state: PackState, truth: Step) -> Table:
     table = Table(
         title=f"{timedelta(seconds=truth.time_s)}   {_figure(state.current_a, '+.1f')} A   "
         f"pack SOC {_figure(100 * state.soc, '.1f')} %",

@@ -1,15 +1,15 @@
 """The HTTP server: /metrics and /healthz."""
 
+import asyncio
 import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, generate_latest
 from pydantic import field_validator
 
 from bmsd.outputs.feed import Feed
-from bmsd.outputs.prometheus import PackCollector
+from bmsd.outputs.prometheus import exposition
 from bmsd.validation import Section
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\w:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
@@ -35,11 +35,10 @@ class CannotListenError(Exception):
 @asynccontextmanager
 async def serving(settings: HttpSettings, feeds: Sequence[Feed]) -> AsyncIterator[str]:
     """Yields the server's URL."""
-    registry = CollectorRegistry()
-    registry.register(PackCollector(feeds))
 
     async def metrics(_: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(registry), headers={"Content-Type": _METRICS_TYPE})
+        body = await asyncio.to_thread(exposition, [feed.view() for feed in feeds])
+        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     async def health(_: web.Request) -> web.Response:
         """Liveness only: restarting the daemon mends neither a sleeping bus nor a lost broker."""

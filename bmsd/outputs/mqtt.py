@@ -83,18 +83,20 @@ class MqttPublisher:
             feed.changed.clear()
             online = feed.online
             if feed.newest:
-                time, state = feed.newest
-                await client.publish(f"{self._topic}/state", payloads.state_payload(time, state))
-                await client.publish(f"{self._topic}/cells", payloads.cells_payload(time, state))
+                view = feed.view()
+                await client.publish(f"{self._topic}/state", payloads.state_payload(view).model_dump_json())
+                await client.publish(f"{self._topic}/cells", payloads.cells_payload(view).model_dump_json())
             if online != announced:
                 await client.publish(
                     self._availability, "online" if online else "offline", qos=1, retain=True
                 )
                 announced = online
-            while feed.events:
-                event = feed.events[0]
-                await client.publish(f"{self._topic}/event", payloads.event_payload(*event), qos=1)
-                if feed.events[0] is event:  # only now is it safe with the broker
-                    feed.events.popleft()
+            for waiting in (feed.alert_changes, feed.recalibrations):
+                while waiting:
+                    event = waiting[0]
+                    payload = payloads.event_payload(feed.view(), *event).model_dump_json()
+                    await client.publish(f"{self._topic}/event", payload, qos=1)
+                    if waiting[0] is event:  # only now is it safe with the broker
+                        waiting.popleft()
             await asyncio.sleep(_SHORTEST_INTERVAL_S)
             await feed.changed.wait()

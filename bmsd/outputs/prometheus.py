@@ -2,40 +2,69 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import get_args
 
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client import generate_latest
+from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
 from bmsd import __version__
-from bmsd.outputs.feed import Feed
-from bmsd.outputs.quantities import QUANTITIES
+from bmsd.estimation.state import Severity
+from bmsd.outputs.quantities import CELL_QUANTITIES, QUANTITIES, VITALS
+from bmsd.outputs.view import View
 
 
-class PackCollector(Collector):
-    def __init__(self, feeds: Sequence[Feed]) -> None:
-        self._feeds = feeds
+class _Families(Collector):
+    def __init__(self) -> None:
+        self._by_name: dict[str, Metric] = {}
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        build = GaugeMetricFamily("bmsd_build_info", "The running version.", labels=["version"])
-        build.add_metric([__version__], 1)
-        yield build
-        online = GaugeMetricFamily(
-            "bmsd_pack_online", "Whether the pack's data is arriving.", labels=["pack"]
-        )
-        for feed in self._feeds:
-            online.add_metric([feed.name], feed.online)
-        yield online
+    def add(self, suffix: str, description: str, value: float | None, **labels: str) -> None:
+        if value is None or not math.isfinite(value):
+            return
+        name = f"bmsd_{suffix}"
+        if name not in self._by_name:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            self._by_name[name] = Metric(name.removesuffix("_total"), f"{description}.", kind)
+        self._by_name[name].add_sample(name, labels, value)
 
-        states = {feed.name: feed.newest[1] for feed in self._feeds if feed.newest}
-        for quantity in QUANTITIES:
-            description = f"{quantity.description}."
-            packs = GaugeMetricFamily(f"bmsd_pack_{quantity.metric}", description, labels=["pack"])
-            cells = GaugeMetricFamily(f"bmsd_cell_{quantity.metric}", description, labels=["pack", "cell"])
-            for name, state in states.items():
-                if math.isfinite(value := getattr(state, quantity.field)):
-                    packs.add_metric([name], value)
-                values = getattr(state.cells, quantity.field).tolist() if quantity.per_cell else []
-                for cell, value in enumerate(values, 1):
-                    if math.isfinite(value):
-                        cells.add_metric([name, str(cell)], value)
-            yield from (family for family in (packs, cells) if family.samples)
+    def collect(self) -> Iterator[Metric]:
+        return iter(self._by_name.values())
+
+
+def exposition(views: Sequence[View]) -> bytes:
+    families = _Families()
+    families.add("build_info", "The running version", 1, version=__version__)
+    for view in views:
+        _add_status(families, view)
+        _add_quantities(families, view)
+    return generate_latest(families)
+
+
+def _add_status(families: _Families, view: View) -> None:
+    add, pack = families.add, view.name
+    add("pack_online", "Whether the pack's data is arriving", view.online, pack=pack)
+    if state := view.state:
+        add("pack_info", "How the pack is gauged", 1, pack=pack, mode=state.mode, estimator=state.estimator)
+    if last := view.last_known:
+        add("pack_last_known_soc_ratio", "The state of charge when last online", last.soc, pack=pack)
+        add("pack_last_known_soc_timestamp_seconds", "When that was", last.time.timestamp(), pack=pack)
+    for severity in get_args(Severity):
+        count = sum(alert.severity == severity for alert in view.alerts)
+        add("pack_alerts", "Active alerts", count, pack=pack, severity=severity)
+    # As a set, since Prometheus refuses a series that comes twice.
+    for kind, cell, severity in dict.fromkeys((a.kind, a.cell, a.severity) for a in view.alerts):
+        of_cell = {"cell": str(view.label(cell))} if cell else {}
+        add("alert_active", "An active alert", 1, pack=pack, kind=kind, severity=severity, **of_cell)
+    for vital in VITALS:
+        add(vital.metric, vital.description, vital.of(view), pack=pack)
+
+
+def _add_quantities(families: _Families, view: View) -> None:
+    for quantity in QUANTITIES:
+        pulse = {"pulse_seconds": str(quantity.pulse_s)} if quantity.pulse_s else {}
+        value = quantity.of_pack(view) * quantity.metric_scale
+        families.add(f"pack_{quantity.metric}", quantity.description, value, pack=view.name, **pulse)
+    cells = [str(label) for label in view.cell_labels]
+    for quantity in CELL_QUANTITIES:
+        for cell, value in zip(cells, quantity.of_cells(view), strict=True):
+            families.add(f"cell_{quantity.metric}", quantity.description, value, pack=view.name, cell=cell)

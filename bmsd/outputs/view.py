@@ -1,0 +1,67 @@
+"""What the outputs know of a pack at one moment. Immutable, so that another thread may render it."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from math import nan
+from typing import NamedTuple
+
+from bmsd.estimation.state import Alert, PackState
+
+CellLabel = int | str
+
+
+class KnownSoc(NamedTuple):
+    time: datetime
+    soc: float
+
+
+@dataclass(frozen=True, slots=True)
+class Health:
+    """Of the daemon's work on one pack. Counts run from its start."""
+
+    bus_open: bool = False
+    frames: int = 0
+    decode_errors: int = 0
+    error_frames: int = 0
+    dropped_frames: int = 0
+    data_age_s: float = nan
+    """Since the newest reading; unknown before the first."""
+    steps: int = 0
+    step_time_s: float = 0.0
+    """Of all steps together."""
+    store_ok: bool | None = None
+    """None without a store."""
+    store_saves: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class BrokerHealth:
+    connected: bool = False
+    lost_events: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    name: str
+    time: datetime | None
+    state: PackState | None
+    last_known: KnownSoc | None
+    alerts: tuple[Alert, ...]
+    """The engine's and the daemon's, the gravest first."""
+    health: Health | None
+    broker: BrokerHealth | None
+
+    @property
+    def online(self) -> bool:
+        return self.state is not None and self.state.online
+
+    def label(self, cell: int) -> CellLabel:
+        """Of an entry in the cells' arrays, counted from 1. A number only where that is one real cell."""
+        mode = self.state.mode if self.state else ""
+        if mode.startswith("min_max"):
+            return "min" if cell == 1 else "max"
+        return "mean" if mode.startswith("pack_voltage") else cell
+
+    @property
+    def cell_labels(self) -> list[CellLabel]:
+        return [self.label(n + 1) for n in range(len(self.state.cells.soc))] if self.state else []
