@@ -1,0 +1,59 @@
+"""For the installer: copy a config and the files that it names into a folder that the service may read."""
+
+import filecmp
+import re
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+from bmsd.errors import InputError
+from bmsd.textfiles import read_text
+
+CONFIG_NAME = "bmsd.toml"
+MAX_CONFIG_MIB = 1
+_FILE_SETTING = re.compile(
+    r"""(?P<key>\b(?:cell|dbc|device|model|\w+_file)["']?\s*=\s*)(?P<value>"(?:[^"\\\n]|\\.)+"|'[^'\n]+')"""
+    r"""|"(?:[^"\\\n]|\\.)*"(?!\s*=)|'[^'\n]*'(?!\s*=)|#.*"""  # other strings and comments are passed over
+)
+_LEFT_IN_PLACE = ("/etc", "/run", "/usr", "/opt/bmsd/current")
+"""The service sees these, and their files are renewed there: certificates, credentials, bmsd's own DBCs."""
+
+
+def copy_config(config: Path, folder: Path) -> None:
+    """The copy keeps the config's layout and comments. A config that it replaces stays as bmsd.toml.old."""
+    copies = {CONFIG_NAME: config}
+
+    def relocate(setting: re.Match[str]) -> str:
+        if not setting["key"]:
+            return setting[0]
+        written = tomllib.loads(f"path = {setting['value']}")["path"]
+        file = config.parent / Path(written).expanduser()
+        if any(map(Path(written).is_relative_to, _LEFT_IN_PLACE)) or not file.is_file():
+            return setting[0]
+        name = re.sub(r"[^\w.-]", "_", file.name)
+        while not filecmp.cmp(copies.setdefault(name, file), file, shallow=False):
+            name = f"_{name}"
+        (folder / name).touch(0o640)
+        shutil.copyfile(file, folder / name)
+        return f'{setting["key"]}"{name}"'
+
+    text = read_text(config, MAX_CONFIG_MIB)
+    try:
+        tomllib.loads(text)
+        text = _FILE_SETTING.sub(relocate, text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{config}: not valid TOML: {error}; mend it, and run this again") from None
+    target = folder / CONFIG_NAME
+    if target.exists() and target.read_bytes() != text.encode():
+        target.replace(folder / f"{CONFIG_NAME}.old")
+    target.touch(0o640)
+    target.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    try:
+        copy_config(Path(sys.argv[1]), Path(sys.argv[2]))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
