@@ -1,17 +1,23 @@
 """The one place where users' files are opened and decoded."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import IO, Any, BinaryIO
 
 from bmsd.errors import InputError
 
 MAX_LINE_CHARACTERS = 65_536
 MEBIBYTE = 1 << 20
+ZIP_MAGIC = b"PK\x03\x04"
 
 Progress = Callable[[int], None]
 """Told how many bytes of the file, as stored, have been read."""
@@ -39,33 +45,71 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:
+    members = [
+        member
+        for member in archive.infolist()
+        if not member.is_dir() and not member.filename.startswith("__MACOSX/")
+    ]
+    if len(members) != 1:
+        raise InputError(f"{path}: is a zip archive of {len(members)} files; unpack the one that you mean")
+    try:
+        return archive.open(members[0])
+    except RuntimeError:
+        raise InputError(f"{path}: is encrypted, or packed in an unusual way; unpack it first") from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[io.BufferedReader, io.BufferedReader]]:
+    """The file as stored, and its content."""
+    try:
+        with path.open("rb") as stored, ExitStack() as stack:
+            head = stored.peek(10)
+            content: Any = stored
+            if head.startswith(b"\x1f\x8b"):
+                content = gzip.GzipFile(fileobj=stored)
+            elif head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
+                content = stack.enter_context(bz2.BZ2File(stored))
+            elif head.startswith(b"\xfd7zXZ\0"):
+                content = stack.enter_context(lzma.LZMAFile(stored))
+            elif head.startswith(ZIP_MAGIC):
+                content = _only_member(path, stack.enter_context(zipfile.ZipFile(stored)))
+            yield stored, content
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(
+                f"{path}: cannot read it ({error.strerror}); check the path and its permissions"
+            ) from None
+        raise InputError(
+            f"{path}: the compressed data is damaged or cut short ({error}); "
+            "copy the file again, or unpack what is left of it"
+        ) from None
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[BinaryIO]:
+    """A file's content, unpacked if it is gzip, bzip2, xz or a zip of one file."""
+    with _opened(path) as (_, content):
+        yield content
+
+
 def read_lines(
     path: Path, progress: Progress | None = None, max_characters: int = MAX_LINE_CHARACTERS
 ) -> Iterator[str]:
-    """Stream a text file, gzipped or not, in UTF-8, UTF-16 or Windows-1252, with any line ends."""
-    number = 0
-    try:
-        with path.open("rb") as stored:
-            content = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == b"\x1f\x8b" else stored
-            with io.TextIOWrapper(content, _encoding(content.peek(4)[:4]), _UTF8_OR_WINDOWS) as text:
-                for number, line in enumerate(iter(partial(text.readline, max_characters + 1), ""), 1):
-                    if len(line) > max_characters:
-                        raise InputError(
-                            f"{path}, line {number}: longer than the limit of {max_characters} characters; "
-                            "check that this is the right file"
-                        )
-                    if progress and number % 256 == 0:
-                        progress(stored.tell())
-                    yield line
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(
-            f"{path}, after line {number}: the gzip data is damaged or cut short ({error}); "
-            "copy the file again, or unpack what is left of it with zcat"
-        ) from None
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot read it ({error.strerror}); check the path and its permissions"
-        ) from None
+    """Stream a text file, compressed or not, in UTF-8, UTF-16 or Windows-1252, with any line ends."""
+    with (
+        _opened(path) as (stored, content),
+        io.TextIOWrapper(content, _encoding(content.peek(4)[:4]), _UTF8_OR_WINDOWS) as text,
+    ):
+        for number, line in enumerate(iter(partial(text.readline, max_characters + 1), ""), 1):
+            if len(line) > max_characters:
+                raise InputError(
+                    f"{path}, line {number}: longer than the limit of {max_characters} characters; "
+                    "check that this is the right file"
+                )
+            if progress and number % 256 == 0:
+                progress(stored.tell())
+            yield line
 
 
 def read_text(path: Path, limit_mib: int) -> str:
