@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from bmsd.cell.tables import OCV, CellTables
 from bmsd.estimation.sample import Sample
 
 ROOT = Path(__file__).parent.parent
@@ -138,3 +139,11 @@ def sample(voltage_v, current_a=0.0, duration_s=1.0, temperature_c=25.0):
         lowest_v=np.nan,
         highest_v=np.nan,
     )
+
+
+def ocv(profile, soc):
+    return CellTables(profile).at(np.array(soc, ndmin=1), np.array(25.0))[..., OCV]
+
+
+def hold(engine, steps, *arguments, **keywords):
+    return [engine.step(sample(*arguments, **keywords)) for _ in range(steps)]

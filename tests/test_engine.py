@@ -6,39 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.cell.profile import load_profile
-from bmsd.cell.tables import OCV, CellTables
 from bmsd.estimation import kalman
 from bmsd.estimation.engine import ESTIMATORS, Engine
 from bmsd.estimation.filters import AdaptiveUnscentedFilter
 from bmsd.estimation.model import Readings
-from bmsd.estimation.pack import pack_charge
 from bmsd.estimation.spec import PackSpec
-from tests.support import DATA, sample
+from tests.support import DATA, hold, ocv, sample
 
 both_filters = pytest.mark.parametrize("estimator", ["ekf", "aukf"])
 
 
-def ocv(profile, soc):
-    return CellTables(profile).at(np.array(soc, ndmin=1), np.array(25.0))[..., OCV]
-
-
-def hold(engine, steps, *arguments, **keywords):
-    return [engine.step(sample(*arguments, **keywords)) for _ in range(steps)]
-
-
 def events(states, reason):
     return [event for state in states for event in state.events if event.reason == reason]
-
-
-def test_pack_soc_follows_the_limiting_cells():
-    soc, std, usable_ah = pack_charge(np.array([0.2, 0.7, 0.7]), np.full(3, 0.01), np.full(3, 100.0))
-    assert (soc, std, usable_ah) == pytest.approx((20 / 50, 1 / 50, 50))
-    assert pack_charge(np.array([0.0, 0.6]), np.full(2, 0.01), np.full(2, 100.0))[0] == 0
-
-
-def test_pack_error_bar_allows_for_a_doubtful_cell_that_is_not_the_lowest():
-    _, std, _ = pack_charge(np.array([0.3, 0.35]), np.array([0.01, 0.2]), np.full(2, 100.0))
-    assert std > 0.1
 
 
 def test_a_cell_never_read_is_unknown_and_so_is_the_pack(nmc):

@@ -36,6 +36,8 @@ _PULL_TO_PRIOR = {"ocv": 1e-8, "hysteresis": 3e-5, "resistance": 1e-6}
 
 @dataclass(frozen=True)
 class RecordFit:
+    error_v: Floats
+    """For each row of the record: measured less modelled."""
     rmse_v: float
     misfit: float
     """Its typical error over that of all records at the same SOC and temperature."""
@@ -113,6 +115,7 @@ def fit_tables(
         residual_v=_refine(residual_v.reshape(rows, -1)),
         records=[
             RecordFit(
+                error_v=errors_v,
                 rmse_v=float(np.sqrt(np.mean(errors_v**2))),
                 misfit=float(np.median(np.abs(errors_v) / usual_v)),
                 stretch=float(max(stretches, key=abs)),

@@ -37,6 +37,8 @@ class _StandardError(logging.Handler):
 
 
 def main() -> None:
+    # python-can would load asammdf and pandas into every command; the MF4 reader lifts this.
+    sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a service's locale may have no ° or ±
         sys.stdout.reconfigure(errors="replace")
     logging.basicConfig(level=logging.WARNING, format="%(message)s", handlers=[_StandardError()])

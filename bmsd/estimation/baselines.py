@@ -1,6 +1,6 @@
 """The plain estimators, `coulomb` and `ocv`. The default filter runs beside them, for capacity and rests."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -8,22 +8,28 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.filters import SocFilter
+from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import BRANCH_ERRORS, Readings
 
 
-class Baseline(Protocol):
+class Baseline(Remembering, ABC):
+    @abstractmethod
     def __init__(self, guide: SocFilter, guess: Floats) -> None: ...
 
+    @abstractmethod
     def step(
         self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, health: Floats
     ) -> tuple[Floats, Floats]:
         """SOC and its standard deviation. `settled` cells are at a rest or a finished charge."""
-        ...
+
+    def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
+        """Take the owner's word, if the estimator has any use for it."""
 
 
-class CoulombCounter:
+class CoulombCounter(Baseline):
     """Counting, with charge efficiency, self-discharge, the learned capacity and a correction at rest."""
 
+    KEPT_PER_CELL = ("_soc", "_anchor_std", "_hours", "_charge", "_checked")
     CHARGE_EFFICIENCY = 0.999
     SELF_DISCHARGE_PER_HOUR = 0.015 / (30 * 24)
     OFFSET_STD_C = 0.004
@@ -43,7 +49,7 @@ class CoulombCounter:
             self._anchor_std, np.hypot(self.OFFSET_STD_C * self._hours, self.GAIN_STD * self._charge)
         )
 
-    def _anchor(self, cells: Mask, soc: Floats, std: Floats) -> None:
+    def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         self._soc[cells], self._anchor_std[cells] = soc[cells], std[cells]
         self._hours[cells] = self._charge[cells] = 0
 
@@ -53,7 +59,7 @@ class CoulombCounter:
         guide_soc, guide_std = self._guide.estimate()
         hours = duration_s / SECONDS_PER_HOUR
         if np.isnan(rate_c):  # nothing to count: the guide knows how much a gap costs
-            self._anchor(self._guide.lost, np.full_like(guide_soc, np.nan), guide_std)
+            self.set_soc(self._guide.lost, np.full_like(guide_soc, np.nan), guide_std)
         else:
             charge = rate_c * hours * (self.CHARGE_EFFICIENCY if rate_c > 0 else 1) / health
             self._soc = clamp(self._soc + charge - self.SELF_DISCHARGE_PER_HOUR * hours, 0.0, 1.0)
@@ -66,26 +72,26 @@ class CoulombCounter:
         self._checked |= first
         refuted = np.abs(self._soc - guide_soc) > self._REFUTING_SIGMAS * np.hypot(guide_std, self._std())
         refuted |= first & (np.abs(self._soc - guide_soc) > self._WILD_GUESS)
-        self._anchor((judged & refuted) | (np.isnan(self._soc) & readings.usable), guide_soc, guide_std)
-        self._anchor(first, self._soc, np.hypot(guide_std, self._soc - guide_soc))
+        self.set_soc((judged & refuted) | (np.isnan(self._soc) & readings.usable), guide_soc, guide_std)
+        self.set_soc(first, self._soc, np.hypot(guide_std, self._soc - guide_soc))
         if settled.any():
             implied_soc, precision = self._guide.voltage_evidence(readings)
             variance, noise = self._std() ** 2, 1 / np.maximum(precision, 1e-6) + self._LEAST_STD**2
             gain = variance / (variance + noise)
             # The same voltage, asked again, must not narrow the error bar again.
             std = np.sqrt(np.maximum((1 - gain) * variance, np.minimum(variance, noise)))
-            self._anchor(settled, clamp(self._soc + gain * (implied_soc - self._soc), 0.0, 1.0), std)
+            self.set_soc(settled, clamp(self._soc + gain * (implied_soc - self._soc), 0.0, 1.0), std)
         return self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(self._std(), 0.5))
 
 
-class OcvLookup:
+class OcvLookup(Baseline):
     """The terminal voltage, read off the OCV curve. Under load that is far off, and the bar says so."""
 
     _GRID = np.linspace(0, 1, 101)
     _STALE_S = 30.0
 
-    def __init__(self, guide: SocFilter, guess: Floats) -> None:
-        self._guide = guide
+    def __init__(self, guide: SocFilter, guess: Floats, unmeasured_load_c: float = 0.0) -> None:
+        self._guide, self._unmeasured_load_c = guide, unmeasured_load_c
         self._soc, self._std = np.full((2, len(guess)), np.nan)
         self._unread_s = np.zeros(len(guess))
 
@@ -97,6 +103,7 @@ class OcvLookup:
         doubt_v = np.linalg.norm(observation.weights[:, : BRANCH_ERRORS.start], axis=1) + values[
             ..., tables.HYSTERESIS
         ].mean(axis=1)
+        doubt_v += self._unmeasured_load_c * values[..., tables.OHMIC :].sum(axis=-1).mean(axis=1)
         voltage_v = readings.voltage_v + doubt_v * np.array([[-1.0], [0.0], [1.0]])
         # Each interval of a rising curve adds the share of itself that lies below the voltage.
         ocv_v = values[..., tables.OCV]

@@ -10,6 +10,7 @@ import numpy as np
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation import kalman
+from bmsd.estimation.memory import Remembering
 
 WINDOW_S = 300.0
 MEMORY = 12.0
@@ -29,7 +30,9 @@ _DRIFT_WANDER_PER_HOUR = 1e-5
 _LONGEST_BRIDGED_GAP_S = 5.0
 
 
-class CapacityEstimator:
+class CapacityEstimator(Remembering):
+    KEPT_PER_CELL = ("ratio", "ratio_std", "known")
+
     def __init__(self, cells: int, soc_std_floor: float) -> None:
         self._soc_std_floor = max(soc_std_floor, 0.002)
         self._parameters = np.tile([0.5, 1.0, 0.0], (cells, 1))
@@ -82,6 +85,10 @@ class CapacityEstimator:
             return False
         self._close_window()
         return True
+
+    def assume(self, cells: Mask, ratio: Floats, std: Floats) -> None:
+        self.ratio, self.ratio_std = np.where(cells, ratio, self.ratio), np.where(cells, std, self.ratio_std)
+        self.known = self.known | cells
 
     def lose_track(self, cells: Mask) -> None:
         """Charge may have moved unseen, so what follows does not continue what came before."""

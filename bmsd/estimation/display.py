@@ -3,6 +3,7 @@
 import math
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation.memory import Remembering
 from bmsd.estimation.rest import REST_RATE_C
 
 CORRECTION_PER_S = 0.01 / 60
@@ -10,7 +11,9 @@ NEAR_EMPTY = 0.15
 SETTLING_S = 60.0
 
 
-class DisplaySoc:
+class DisplaySoc(Remembering):
+    KEPT = ("_shown", "_followed_s")
+
     def __init__(self) -> None:
         self._shown = math.nan
         self._followed_s = 0.0

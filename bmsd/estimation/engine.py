@@ -8,190 +8,167 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.estimation.ability import Ability
 from bmsd.estimation.baselines import BASELINES
-from bmsd.estimation.capacity import CapacityEstimator
 from bmsd.estimation.diagnosis import Diagnosis
 from bmsd.estimation.display import DisplaySoc
 from bmsd.estimation.filters import FILTERS
-from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
+from bmsd.estimation.identity import compare, describe
 from bmsd.estimation.memory import Parts, Snapshot, recall_cells, recall_pack, remember
-from bmsd.estimation.mismatch import MismatchWatch
-from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
-from bmsd.estimation.pack import pack_charge
-from bmsd.estimation.rest import RestWatch
+from bmsd.estimation.pack import PackCharge
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.sensors import SensorScreen
-from bmsd.estimation.spec import DEFAULT_ESTIMATOR, PackSpec
-from bmsd.estimation.state import CellStates, Event, PackState, Reason
+from bmsd.estimation.spec import PackSpec
+from bmsd.estimation.state import CellStates, Event, PackState
+from bmsd.estimation.tracking import Tracker
 
 ESTIMATORS = (*FILTERS, *BASELINES)
 
-_FULL_CHARGE_NOISE_V = 0.01
-_EVIDENCE_INTERVAL_S = 20.0
+_UNTOLD_ABSENCE_S = 7 * 86400.0
+_OWNERS_SOC_STD = 0.02
+_CARRIED_OVER_SOC_STD = 0.05
 
 
 class Engine:
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
-        guess = np.full(spec.channels, math.nan if spec.initial_soc is None else spec.initial_soc)
-        self._filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])(spec.profile, guess)
-        self._filter.model.declared_stranger = spec.is_another_cell
-        self._baseline = (
-            BASELINES[spec.estimator](self._filter, guess) if spec.estimator in BASELINES else None
-        )
-        self._mismatch = MismatchWatch(spec.profile, spec.channels)
-        self._rest = RestWatch(spec.channels)
-        self._full_charge = FullChargeWatch(
-            spec.full_cell_v or spec.profile.full_v,
-            spec.tail_current_a / spec.capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C,
-        )
-        self._capacity = CapacityEstimator(spec.channels, spec.profile.soc_std_floor)
-        self._display = DisplaySoc()
-        self._last_temperature_c = np.full(spec.channels, ASSUMED_TEMPERATURE_C)
-        self._voltage_precision = np.full(spec.channels, np.inf)
-        self._unasked_s = np.full(spec.channels, np.inf)
-
         self._screen = SensorScreen(spec)
-        self._ability = Ability(spec, self._filter)
+        self._tracker = Tracker(spec)
+        self._pack_charge = PackCharge(spec)
+        self._display = DisplaySoc()
+        self._ability = Ability(spec, self._tracker.filter)
         self._diagnosis = Diagnosis(spec)
-        self._evidence: tuple[Floats, Floats] | None = None
-
-    def _parts(self) -> Parts:
-        return {**self._screen.parts(), **self._ability.parts(), **self._diagnosis.parts()}
-
-    def snapshot(self) -> Snapshot:
-        return remember(self._parts())
-
-    def restore(self, snapshot: Snapshot) -> list[str]:
-        """Resume exactly where the snapshot was taken. Returns, in words, what no longer applied."""
-        recall_cells(self._parts(), snapshot.cell, np.ones(self._spec.channels, dtype=bool))
-        recall_pack(self._parts(), snapshot.pack)
-        return []
-
-    def pass_time(self, away_s: float | None) -> None:
-        """Nothing was seen for this long; None if the clock cannot tell."""
-
-    def set_soc(self, soc: float, cell: int | None = None) -> None:
-        """The owner's word, for all cells or for one, counted from 1."""
-
-    def reset_cell(self, cell: int) -> None:
-        """Forget all about a replaced cell, counted from 1."""
 
     def step(self, sample: Sample) -> PackState:
         sample = self._screen.step(sample)
-        cells, capacity = self._spec.channels, self._capacity
-        rate_c = sample.current_a / self._spec.capacity_ah
-        readings = self._readings(sample)
-        events: list[Event] = []
+        state = self._state(sample, *self._tracker.step(sample))
+        troubles = {"profile_mismatch": state.mismatch} if state.mismatch else {}
+        findings = self._diagnosis.step(sample, state, self._tracker.evidence, self._screen, troubles)
+        return replace(state, findings=findings, **self._ability.step(sample, state))
 
-        self._filter.predict(np.full(cells, sample.duration_s), np.full(cells, rate_c))
-        before = self._filter.soc
-        contradicted = self._filter.correct(readings)
-        self._note(events, "contradiction", contradicted, before)
-        self._mismatch.check_readings(sample.duration_s, readings)
-        self._mismatch.check_filter(
-            sample.duration_s, self._filter.model.strangeness, contradicted.sum() / cells
+    def snapshot(self) -> Snapshot:
+        snapshot = remember(self._parts())
+        snapshot.pack |= describe(self._spec)
+        return snapshot
+
+    def restore(self, snapshot: Snapshot) -> list[str]:
+        """Resume exactly where the snapshot was taken. Returns, in words, what no longer applied."""
+        change = compare(snapshot.pack, self._spec)
+        kept_cells = np.arange(self._spec.channels) < change.kept_cells
+        if not change.notes:
+            recall_cells(self._parts(), snapshot.cell, kept_cells)
+            recall_pack(self._parts(), snapshot.pack)
+            return []
+        # All else was learned for another model or other cells, and would mislead.
+        parts = self._ability.parts()
+        recall_pack(
+            {name: part for name, part in parts.items() if change.kept_cells or name == "totals"},
+            snapshot.pack,
         )
+        if change.kept_cells:
+            recall_cells(parts, snapshot.cell, kept_cells)
+            self._carry_over(snapshot, kept_cells, change.capacity_scale)
+        return change.notes
 
-        settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
-        reason: Reason = "rest"
-        if self._full_charge.step(sample.duration_s, rate_c, sample.voltage_v):
-            # Cells that were not read in this very step are held at a steady voltage too.
-            readings = self._readings(sample, held=True)
-            reason, settled, noise_v = "full_charge", readings.usable, np.full(cells, _FULL_CHARGE_NOISE_V)
-        if settled.any():
-            before = self._filter.soc
-            refuted = self._filter.recalibrate(readings, settled, noise_v)
-            self._note(events, reason, settled & ~refuted, before)
-            self._note(events, "contradiction", refuted, before)
-
-        # Neighbouring seconds say the same about capacity, and asking is dear.
-        self._unasked_s += sample.duration_s
-        evidence = None
-        if settled.any() or np.any(readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S)):
-            evidence = self._filter.voltage_evidence(readings)
-            np.copyto(self._voltage_precision, evidence[1], where=readings.usable)
-            self._unasked_s[readings.usable] = 0
-        self._evidence = evidence
-        if capacity.step(sample.duration_s, rate_c, evidence, settled):
-            soc_per_charge = 1 / capacity.ratio
-            std = capacity.ratio_std * soc_per_charge**2
-            self._filter.model.set_capacity(capacity.known, soc_per_charge, std)
-        soc, soc_std = self._estimate()
-        self._mismatch.check_count(sample.duration_s, rate_c, soc.sum() / cells, soc_std.sum() / cells)
-        if self._baseline is None:
-            return self._state(sample, soc, soc_std, tuple(events))
-        health = np.where(capacity.known, capacity.ratio, 1.0)
-        # The events were the filter's, whose SOC is not the one published.
-        return self._state(
-            sample, *self._baseline.step(sample.duration_s, rate_c, readings, settled, health), ()
+    def pass_time(self, away_s: float | None) -> None:
+        """Nothing was seen for this long; None if the clock cannot tell."""
+        unknown = np.full(self._spec.channels, np.nan)
+        nothing = Sample(
+            time_s=0.0,
+            duration_s=_UNTOLD_ABSENCE_S if away_s is None else away_s,
+            current_a=math.nan,
+            charged_ah=0.0,
+            discharged_ah=0.0,
+            voltage_v=unknown,
+            fresh=np.zeros(len(unknown), dtype=bool),
+            current_at_reading_a=unknown,
+            temperature_c=unknown,
+            lowest_v=math.nan,
+            highest_v=math.nan,
         )
+        self.step(nothing)
 
-    def _readings(self, sample: Sample, held: bool = False) -> Readings:
-        usable = (sample.fresh | held) & ~np.isnan(sample.voltage_v + sample.current_at_reading_a)
-        unknown = np.isnan(sample.temperature_c)
-        self._last_temperature_c = np.where(unknown, self._last_temperature_c, sample.temperature_c)
-        return Readings(
-            usable,
-            np.where(usable, sample.voltage_v, 0.0),
-            np.where(usable, sample.current_at_reading_a / self._spec.capacity_ah, 0.0),
-            self._last_temperature_c,
+    def set_soc(self, soc: float, cell: int | None = None) -> None:
+        """The owner's word, for all cells or for one, counted from 1."""
+        ones = np.ones(self._spec.channels)
+        self._tracker.set_soc(self._chosen(cell), soc * ones, _OWNERS_SOC_STD * ones)
+        self._display = DisplaySoc()
+
+    def reset_cell(self, cell: int) -> None:
+        """Forget all about a replaced cell, counted from 1."""
+        new = Engine(replace(self._spec, initial_soc=None)).snapshot()
+        recall_cells(self._parts(), new.cell, self._chosen(cell))
+
+    def _chosen(self, cell: int | None) -> Mask:
+        chosen: Mask = (np.arange(1, self._spec.channels + 1) == cell) | (cell is None)
+        return chosen
+
+    def _parts(self) -> Parts:
+        return {
+            **self._screen.parts(),
+            **self._tracker.parts(),
+            "pack_charge": self._pack_charge,
+            "display": self._display,
+            **self._ability.parts(),
+            **self._diagnosis.parts(),
+        }
+
+    def _carry_over(self, snapshot: Snapshot, cells: Mask, capacity_scale: float) -> None:
+        """Start from the SOC and the capacity, in Ah, that were known."""
+
+        def saved(name: str) -> Floats:
+            values = snapshot.cell[name]
+            return np.resize(values.reshape(len(values), -1)[:, 0], len(cells))
+
+        std = np.hypot(np.sqrt(saved("filter.covariance")), _CARRIED_OVER_SOC_STD)
+        self._tracker.set_soc(cells, saved("filter.mean"), std)
+        self._tracker.capacity.assume(
+            cells & (saved("capacity.known") > 0),
+            saved("capacity.ratio") * capacity_scale,
+            saved("capacity.ratio_std") * capacity_scale,
         )
-
-    def _note(self, events: list[Event], reason: Reason, cells: Mask, before: Floats) -> None:
-        if not cells.any():
-            return
-        change = self._filter.soc - before
-        events.append(
-            Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist()))
-        )
-        if reason == "contradiction":
-            self._capacity.lose_track(cells)
-
-    def _estimate(self) -> tuple[Floats, Floats]:
-        soc, soc_std = self._filter.estimate()
-        if not self._spec.profile.is_generic:
-            return soc, soc_std
-        # A stranger's curve misleads alike in every cycle, which the filter takes for growing evidence.
-        # Its SOC is no surer than one voltage, and a count down from full with the capacity's doubt.
-        counted_variance = ((1 - soc) * self._capacity.ratio_std / self._capacity.ratio) ** 2
-        return soc, np.maximum(soc_std, (self._voltage_precision + 1 / (counted_variance + 1e-12)) ** -0.5)
+        self._tracker.feed_capacity_back()
 
     def _state(self, sample: Sample, soc: Floats, soc_std: Floats, events: tuple[Event, ...]) -> PackState:
-        capacity, rated_ah = self._capacity, self._spec.capacity_ah
+        spec, tracker, capacity = self._spec, self._tracker, self._tracker.capacity
         resistance_ohm, resistance_soh = self._ability.track_resistance(sample, soc)
         cells = CellStates(
             voltage_v=sample.voltage_v.copy(),
             temperature_c=sample.temperature_c.copy(),
             soc=soc,
             soc_std=soc_std,
-            capacity_ah=capacity.ratio * rated_ah,
-            capacity_std_ah=capacity.ratio_std * rated_ah,
+            capacity_ah=capacity.ratio * spec.capacity_ah,
+            capacity_std_ah=capacity.ratio_std * spec.capacity_ah,
             soh=np.where(capacity.known, capacity.ratio, np.nan),
             resistance_ohm=resistance_ohm,
             resistance_soh=resistance_soh,
+            residual_v=tracker.filter.residual_v.copy(),
         )
-        pack_soc, pack_soc_std, usable_ah = pack_charge(soc, soc_std, cells.capacity_ah)
-        rate_c = sample.current_a / max(usable_ah, 0.01 * rated_ah)
+        pack = self._pack_charge.step(sample.duration_s, cells)
+        counted_a = sample.current_a if spec.measures_current else 0.0
+        rate_c = counted_a / max(pack.capacity_ah, 0.01 * spec.pack_capacity_ah)
         measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
-        state = PackState(
+        return PackState(
             time_s=sample.time_s,
-            estimator=self._spec.estimator,
-            online=not (math.isnan(sample.current_a) or np.isnan(sample.voltage_v).all()),
-            voltage_v=float(sample.voltage_v.sum()),
+            estimator=tracker.estimator,
+            online=not (math.isnan(counted_a) or np.isnan(sample.voltage_v).all()),
+            voltage_v=self._voltage_v(sample),
             current_a=sample.current_a,
             temperature_c=float(measured_c.sum()) / len(measured_c) if len(measured_c) else math.nan,
-            soc=pack_soc,
-            soc_std=pack_soc_std,
-            display_soc=self._display.step(sample.duration_s, rate_c, pack_soc, self._full_charge.full),
-            capacity_ah=usable_ah,
-            capacity_std_ah=math.nan if math.isnan(usable_ah) else float(cells.capacity_std_ah.max()),
-            soh=float(cells.soh.min()),
+            soc=pack.soc,
+            soc_std=pack.soc_std,
+            display_soc=self._display.step(sample.duration_s, rate_c, pack.soc, tracker.full_charge.full)
+            if spec.measures_current
+            else pack.soc,
+            capacity_ah=pack.capacity_ah,
+            capacity_std_ah=pack.capacity_std_ah,
+            soh=pack.soh,
             cells=cells,
             events=events,
-            mismatch=self._mismatch.finding,
-            mode=self._spec.mode,
+            mismatch=tracker.mismatch.finding,
+            mode=spec.mode,
             bms_soc=sample.bms.soc,
         )
-        troubles = {"profile_mismatch": self._mismatch.finding} if self._mismatch.finding else {}
-        findings = self._diagnosis.step(sample, state, self._evidence, self._screen, troubles)
-        return replace(state, findings=findings, **self._ability.step(sample, state))
+
+    def _voltage_v(self, sample: Sample) -> float:
+        spec = self._spec
+        voltage_v = float(sample.voltage_v.sum()) / spec.channels * spec.cells_in_series
+        return sample.pack_voltage_v if spec.voltages == "min_max" or math.isnan(voltage_v) else voltage_v

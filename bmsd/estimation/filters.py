@@ -1,6 +1,7 @@
 """The SOC filters, `ekf` and `aukf`: one model, two ways to carry it through the OCV curve."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation import kalman, start
+from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import (
     BRANCH_ERRORS,
     FAST_SCALE,
@@ -25,6 +27,7 @@ from bmsd.estimation.model import (
     Readings,
     Secant,
 )
+from bmsd.estimation.rest import REST_RATE_C
 from bmsd.estimation.tuning import Tuning
 
 LONG_GAP_S = 30.0
@@ -42,22 +45,41 @@ _REFUTING_SIGMAS = 2.5
 _MOST_SHAPE = 2.0
 
 
-class SocFilter(ABC):
+class SocFilter(Remembering, ABC):
     """Currents and durations are per cell, so unrelated cells can run side by side."""
 
-    def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
+    KEPT_PER_CELL: ClassVar[tuple[str, ...]] = (
+        "mean",
+        "covariance",
+        "lost",
+        "_right_chance",
+        "_right_std",
+        "_was_idle",
+        "_blind_s",
+        "_unread_s",
+        "_quiet_s",
+        "_misfit_sigmas",
+    )
+
+    def __init__(
+        self, profile: Profile, guess: Floats, tuning: Tuning | None = None, another_cell: bool = False
+    ) -> None:
         """`guess` is each cell's initial SOC, or NaN."""
         cells = len(guess)
         self._tuning = tuning or Tuning()
         self._std_floor = profile.soc_std_floor
-        self.model = CellModel(profile, cells, self._tuning)
+        self.model = CellModel(profile, cells, self._tuning, another_cell)
         self.mean = self.model.usual_mean.copy()
         self.covariance = self.model.prior_covariance(np.zeros(cells))
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
         self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, self._tuning.guess_std**2)
         self.lost = np.ones(cells, dtype=bool)
         """Whether the SOC has to be found anew from the next voltage."""
-        self._guessing = ~np.isnan(guess)
+        # While a cell is lost: the chance that its SOC is right all the same, and to within how much.
+        self._right_chance = self._tuning.guess_right_chance * ~np.isnan(guess)
+        self._right_std = np.full(cells, self._tuning.right_guess_std)
+        self.residual_v = np.full(cells, np.nan)
+        self._was_idle: Mask = np.zeros(cells, dtype=bool)
         self._blind_s, self._unread_s, self._quiet_s, self._misfit_sigmas = np.zeros((4, cells))
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
@@ -75,26 +97,62 @@ class SocFilter(ABC):
         std = np.minimum(np.sqrt(variance + self._std_floor**2), 0.5)
         return self.soc + unknown, std + unknown
 
-    def predict(self, duration_s: Floats, rate_c: Floats) -> None:
+    def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
+        """Believe it, unless the next voltage rules it out."""
+        self.mean[cells, SOC] = soc[cells]
+        self.covariance[cells, SOC, :] = self.covariance[cells, :, SOC] = 0
+        self.covariance[cells, SOC, SOC] = std[cells] ** 2
+        self.lost[cells] = True
+        self._right_chance[cells], self._right_std[cells] = self._tuning.told_right_chance, std[cells]
+
+    def predict(self, duration_s: Floats, rate_c: Floats, balancing: Mask | None = None) -> None:
         """A NaN rate is a gap."""
         blind = np.isnan(rate_c)
+        any_blind = blind.any()
         transition = self.model.advance(duration_s, np.where(blind, 0.0, rate_c), self.mean)
         transition.noise_variance[:, SOC] += self._extra_soc_variance(duration_s)
-        blind_s = (self._blind_s + duration_s) * blind
-        if blind.any():
-            # An unseen current persists, so the doubt grows with the whole gap, not step by step.
-            unseen_per_s = self._tuning.unknown_current_c / SECONDS_PER_HOUR
-            transition.noise_variance[:, SOC] += clamp(
-                unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, 1
+        if balancing is not None:
+            transition.noise_variance[:, SOC] += (
+                balancing * self._tuning.balancing_per_hour**2 * duration_s / SECONDS_PER_HOUR
             )
-            transition.matrix[blind, SOC, SENSOR_OFFSET] = 0
-            self.lost |= blind_s > LONG_GAP_S
-            self._guessing &= blind_s <= LONG_GAP_S
-            self.model.forget_history(blind_s > LONG_GAP_S)
+        blind_s = (self._blind_s + duration_s) * blind
+        if any_blind:
+            self._allow_for_gap(blind_s, transition)
         self._blind_s = blind_s
+        np.less_equal(np.abs(rate_c), REST_RATE_C, out=self._was_idle)
         self._unread_s += duration_s
         self._accept(*kalman.predict(self.mean, self.covariance, transition))
         self._zero_sensor(duration_s, rate_c)
+
+    def restart_broken(self) -> Mask:
+        """Start those cells again whose numbers have broken down."""
+        variance = kalman.diagonal(self.covariance)
+        broken: Mask = ~(np.isfinite(self.mean + variance) & (variance > 0)).all(axis=1)
+        if broken.any():
+            self.model.forget_load(broken)
+            self.mean[broken] = self.model.usual_mean[broken]
+            self.covariance[broken] = self.model.prior_covariance(np.zeros(len(broken)))[broken]
+            self.mean[broken, SOC], self.covariance[broken, SOC, SOC] = 0.5, 1.0
+            self.lost |= broken
+            self._right_chance[broken] = self._misfit_sigmas[broken] = 0
+        return broken
+
+    def _allow_for_gap(self, blind_s: Floats, transition: kalman.Transition) -> None:
+        tuning = self._tuning
+        # A pack that fell silent at rest has most likely stayed at rest.
+        begins = (blind_s > 0) & (self._blind_s == 0) & ~self.lost
+        chance = np.where(self._was_idle, tuning.parked_right_chance, 0.0)
+        self._right_chance[begins] = chance[begins]
+        self._right_std[begins] = np.sqrt(self.covariance[begins, SOC, SOC])
+        longer_s = np.maximum(blind_s - self._blind_s, 0)
+        self._right_std += tuning.parked_drain_c * longer_s / SECONDS_PER_HOUR
+        # An unseen current persists, so the doubt grows with the whole gap, not step by step.
+        unseen_per_s = tuning.unknown_current_c / SECONDS_PER_HOUR
+        room = np.maximum(1 - self.covariance[:, SOC, SOC], 0)
+        transition.noise_variance[:, SOC] += clamp(unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, room)
+        transition.matrix[blind_s > 0, SOC, SENSOR_OFFSET] = 0
+        self.lost |= blind_s > LONG_GAP_S
+        self.model.forget_history(blind_s > LONG_GAP_S)
 
     def correct(self, readings: Readings) -> Mask:
         """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
@@ -105,6 +163,7 @@ class SocFilter(ABC):
         observation, secant = self.observe(readings)
         projection = self._project(observation, secant)
         innovation_v = (readings.voltage_v - projection.mean) * tracked
+        self.residual_v = np.where(tracked, innovation_v, np.nan)
         contradicted = self._contradicted(tracked, span_s, observation, secant, innovation_v)
 
         # A reading counts by the time it stands for, so that the sample rate does not set the trust.
@@ -250,15 +309,19 @@ class SocFilter(ABC):
         # A gap spares what was learned of the cell; a contradiction may stem from it.
         mean, covariance = self._prior(readings, keep=~contradicted, kept=LASTING)
         mean[self.lost, BRANCH_ERRORS] = tuning.history_lean * clamp(readings.rate_c[self.lost, None], -1, 1)
-        soc, soc_std = self.estimate()
-        soc_std[contradicted] = tuning.guess_std
-        right_chance = tuning.guess_right_chance * self._guessing[cells]
-        prior = start.prior_around(soc[cells], soc_std[cells], right_chance, tuning.guess_wrong_chance)
+        std = np.where(contradicted, tuning.guess_std, np.sqrt(self.covariance[:, SOC, SOC]))
+        prior = start.prior_around(
+            self.soc[cells],
+            np.where(std > _MEANINGLESS_STD, np.inf, np.hypot(std, self._std_floor))[cells],
+            (self._right_chance * ~contradicted)[cells],
+            self._right_std[cells],
+            tuning.guess_wrong_chance,
+        )
         self.mean[cells], self.covariance[cells] = start.locate(
             self.model, readings, cells, prior, mean[cells], covariance[cells], _SENSOR_NOISE_V
         )
         self._accept(self.mean, self.covariance)
-        self.lost[cells] = self._guessing[cells] = False
+        self.lost[cells] = False
         self._misfit_sigmas[cells] = 0
 
 
@@ -278,8 +341,12 @@ class AdaptiveUnscentedFilter(SocFilter):
     NOISE_SCALE_BOUNDS = (1.0, 100.0)
     MOST_EXTRA_SOC_VARIANCE_PER_S = 0.002**2 / SECONDS_PER_HOUR
 
-    def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
-        super().__init__(profile, guess, tuning)
+    KEPT_PER_CELL = (*SocFilter.KEPT_PER_CELL, "noise_scale", "soc_variance_per_s")
+
+    def __init__(
+        self, profile: Profile, guess: Floats, tuning: Tuning | None = None, another_cell: bool = False
+    ) -> None:
+        super().__init__(profile, guess, tuning, another_cell)
         self.noise_scale = np.ones(len(guess))
         """The measurement noise's variance over what the profile leads one to expect."""
         self.soc_variance_per_s = np.zeros(len(guess))

@@ -4,13 +4,16 @@ import numpy as np
 
 from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation.memory import Remembering
 
 DEFAULT_TAIL_C = 0.05
 HOLD_S = 30.0
 REARM_DISCHARGE = 0.03
 
 
-class FullChargeWatch:
+class FullChargeWatch(Remembering):
+    KEPT = ("_tapered_s", "_discharged", "full")
+
     def __init__(self, full_cell_v: float, tail_c: float) -> None:
         self._full_cell_v, self._tail_c = full_cell_v, tail_c
         self._tapered_s = 0.0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation.model import Readings
@@ -60,18 +60,20 @@ class MismatchWatch:
         if self._reversed_steps >= _STEPS_TO_JUDGE:
             self.finding = "its voltage falls when it should be charging; the current's sign looks reversed"
 
-    def check_filter(self, duration_s: float, strangeness: Floats, contradicted: float) -> None:
-        """`contradicted` is the share of cells that started again in this step."""
+    def check_filter(self, duration_s: float, strangeness: Floats, contradicted: Mask) -> None:
+        """`contradicted` are the cells that started again in this step."""
         most_strange = 2 * np.count_nonzero(strangeness >= _PLAINLY_STRANGE) > len(strangeness)
         self._strange_s = (self._strange_s + duration_s) * most_strange
-        self._contradictions = self._contradictions * math.exp(-duration_s / _DAY_S) + contradicted
+        self._contradictions = self._contradictions * math.exp(-duration_s / _DAY_S)
+        self._contradictions += np.count_nonzero(contradicted) / len(contradicted)
         if self._strange_s >= _STRANGE_S:
             self._find("its resistance is over twice, or under half, the profile's; check the capacity")
         if self._contradictions >= _MOST_CONTRADICTIONS:
             self._find("its voltage keeps contradicting the count; check the chemistry and the capacity")
 
-    def check_count(self, duration_s: float, rate_c: float, soc: float, soc_std: float) -> None:
+    def check_count(self, duration_s: float, rate_c: float, socs: Floats, soc_stds: Floats) -> None:
         """Over a day at most, as a sensor's offset parts any count from the truth in the end."""
+        soc, soc_std = float(socs.sum()) / len(socs), float(soc_stds.sum()) / len(socs)
         self._counted_soc += rate_c * duration_s / SECONDS_PER_HOUR
         self._counted_s += duration_s
         if math.isnan(self._counted_soc) or self._counted_s > _DAY_S:

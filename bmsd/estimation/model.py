@@ -14,6 +14,7 @@ from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
 from bmsd.cell.profile import Profile
 from bmsd.estimation.kalman import Transition, diagonal
+from bmsd.estimation.memory import Remembering
 from bmsd.estimation.tuning import Tuning
 
 SOC = 0
@@ -88,17 +89,27 @@ class Observation:
         return Secant((high_v - low_v) / (2 * half_width), low_v + high_v - 2 * self.rest_v)
 
 
-class CellModel:
-    def __init__(self, profile: Profile, cells: int, tuning: Tuning) -> None:
+class CellModel(Remembering):
+    KEPT_PER_CELL = (
+        "_lagged_c",
+        "_hysteresis_bounds",
+        "_trend_c",
+        "_activity_c",
+        "strangeness",
+        "usual_mean",
+        "_usual_variance",
+    )
+
+    def __init__(self, profile: Profile, cells: int, tuning: Tuning, another_cell: bool = False) -> None:
         self._profile, self._tuning = profile, tuning
         self.tables = tables.CellTables(profile)
         self._time_constants_s = np.array([branch.time_constant_s for branch in profile.branches])
         self.size = BRANCH_ERRORS.start + len(profile.branches)
         self._lagged_c = np.zeros((cells, len(profile.branches)))
-        self._hysteresis_bounds = np.tile([[-1.0], [1.0]], cells)
+        self._hysteresis_bounds = np.tile([-1.0, 1.0], (cells, 1))
         self._trend_c = np.zeros(cells)
         self._activity_c = np.zeros(cells)
-        self.declared_stranger = False
+        self._another_cell = another_cell
         self.strangeness = np.zeros(cells)
         """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
         self._branch_error = np.hypot(
@@ -146,7 +157,12 @@ class CellModel:
         return covariance
 
     def forget_history(self, cells: Mask) -> None:
-        self._hysteresis_bounds[:, cells] = [[-1.0], [1.0]]
+        self._hysteresis_bounds[cells] = [-1.0, 1.0]
+
+    def forget_load(self, cells: Mask) -> None:
+        self.forget_history(cells)
+        self._lagged_c[cells] = self._trend_c[cells] = self._activity_c[cells] = self.strangeness[cells] = 0
+        self._usual_variance[cells, BRANCH_ERRORS] = 0
 
     def note_resistance(self, mean: Floats, covariance: Floats) -> None:
         if self._profile.is_generic:  # it allows for strangers already
@@ -169,7 +185,9 @@ class CellModel:
         self._trend_c = relax(self._trend_c, rate_c, trend_decay)
         self._activity_c = relax(self._activity_c, np.abs(rate_c), trend_decay)
         self._hysteresis_bounds = shift_hysteresis(
-            self._hysteresis_bounds, charge - mean[:, SENSOR_OFFSET] * hours, self._profile.hysteresis_span
+            self._hysteresis_bounds,
+            (charge - mean[:, SENSOR_OFFSET] * hours)[:, None],
+            self._profile.hysteresis_span,
         )
 
         # Errors of the model age with charge, not time: a long rest is no new evidence.
@@ -205,7 +223,7 @@ class CellModel:
         fast_v = values[..., tables.OHMIC] * rate_c + values[..., tables.TRANSFER] * transfer_shape(rate_c)
         slow_v = np.vecdot(values[..., tables.BRANCHES], self._lagged_c[cells])
 
-        low, high = self._hysteresis_bounds[:, cells]
+        low, high = self._hysteresis_bounds[cells].T
         half_range = (high - low) / 2
         position = low + half_range * (
             1 + tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C)
@@ -231,7 +249,7 @@ class CellModel:
         stranger_v = (
             np.minimum((1.02 - soc) / _SAME_WHEN_FULL, 1)
             * tuning.stranger_ocv_std_v
-            * np.maximum(self.strangeness[cells], self.declared_stranger)
+            * np.maximum(self.strangeness[cells], self._another_cell)
         )
         weights[..., OCV_ERROR] = np.hypot(values[..., tables.OCV_STD], stranger_v)
         weights[..., BRANCH_ERRORS] = values[..., tables.BRANCHES]

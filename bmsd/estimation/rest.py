@@ -3,6 +3,7 @@
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import Readings
 
 REST_RATE_C = 0.03
@@ -11,8 +12,11 @@ LAST_RECALIBRATION_S = 4 * 3600.0
 _LEAST_NOISE_V = 0.002
 
 
-class RestWatch:
+class RestWatch(Remembering):
     """Recalibration is due after 10 minutes of rest, then each time the rest has doubled, up to 4 hours."""
+
+    KEPT = ("_rest_s",)
+    KEPT_PER_CELL = ("_due_s", "_earlier_v")
 
     def __init__(self, cells: int) -> None:
         self._rest_s = 0.0

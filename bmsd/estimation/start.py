@@ -12,19 +12,23 @@ from bmsd.estimation.model import SOC, CellModel, Readings
 
 SOC_GRID = np.linspace(0, 1, 201)
 _NOISE_PER_POLARISATION = 0.5
-_RIGHT_STD = 0.012
 _GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
 
 
-def _bell(soc: Floats, std: Floats | float) -> Floats:
+def _bell(soc: Floats, std: Floats) -> Floats:
     density: Floats = np.exp(-0.5 * ((SOC_GRID[:, None] - soc) / std) ** 2) / (std * np.sqrt(2 * np.pi))
-    return np.nan_to_num(density)
+    return density
 
 
-def prior_around(soc: Floats, std: Floats, right_chance: Floats, wrong_chance: float) -> Floats:
-    """Weights over (grid, cells). Where `soc` is NaN, every SOC is as likely."""
-    near = (1 - right_chance - wrong_chance) * _bell(soc, std)
-    return right_chance * _bell(soc, _RIGHT_STD) + near + wrong_chance
+def prior_around(
+    soc: Floats, std: Floats, right_chance: Floats, right_std: Floats, wrong_chance: float
+) -> Floats:
+    """Weights over (grid, cells): `soc` is right, or off by `std`, which may be infinite, or wrong."""
+    near = np.where(np.isinf(std), 1.0, _bell(soc, std))
+    right = _bell(soc, np.maximum(right_std, _GRID_VARIANCE**0.5))
+    wrong = np.minimum(wrong_chance, 1 - right_chance)
+    prior: Floats = right_chance * right + (1 - right_chance - wrong) * near + wrong
+    return prior
 
 
 def locate(

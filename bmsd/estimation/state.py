@@ -1,8 +1,10 @@
 """The engine's output. Ratios run from 0 to 1, and NaN is unknown."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import nan
 from typing import Literal
+
+import numpy as np
 
 from bmsd.arrays import Floats
 
@@ -52,6 +54,8 @@ class CellStates:
     resistance_ohm: Floats
     """Referred to 25 °C."""
     resistance_soh: Floats
+    residual_v: Floats = field(default_factory=lambda: np.empty(0))
+    """The reading of this step less the model's voltage."""
 
     def __post_init__(self) -> None:
         for name in self.__dataclass_fields__:
@@ -139,3 +143,10 @@ class PackState:
     @property
     def power_w(self) -> float:
         return self.voltage_v * self.current_a
+
+
+def cell_label(mode: str, cell: int) -> int | str:
+    """Of an entry in the cells' arrays, counted from 1. A number only where that is one real cell."""
+    if mode.startswith("min_max"):
+        return "min" if cell == 1 else "max"
+    return "mean" if mode.startswith("pack_voltage") else cell

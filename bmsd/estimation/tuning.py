@@ -7,7 +7,12 @@ from dataclasses import dataclass
 class Tuning:
     guess_std: float = 0.15
     guess_right_chance: float = 0.4
-    """That the guess is good to a point or so."""
+    right_guess_std: float = 0.012
+    told_right_chance: float = 0.99
+    """That an SOC set by hand, or carried over from another config, is right."""
+    parked_right_chance: float = 0.8
+    """That a pack which fell silent at rest was neither charged nor used."""
+    parked_drain_c: float = 0.0001
     guess_wrong_chance: float = 0.1
     unknown_current_c: float = 1.0
     """Standard deviation of the current in a gap."""
@@ -22,6 +27,8 @@ class Tuning:
     """SOC's random walk over one capacity of charge moved."""
     drift_per_hour: float = 0.0003
     """SOC's random walk over an hour: self-discharge and balancers."""
+    balancing_per_hour: float = 0.005
+    """The same while a cell's balancer is known to be on."""
     capacity_std: float = 0.063
     label_capacity_std: float = 0.11
     """With a built-in profile the capacity is only a label's, on a pack of any age."""

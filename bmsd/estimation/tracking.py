@@ -1,0 +1,164 @@
+"""Each cell's SOC and capacity: the filter, its recalibrations, and the capacity that feeds back into it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bmsd.arrays import Floats, Mask
+from bmsd.estimation.baselines import BASELINES, OcvLookup
+from bmsd.estimation.capacity import CapacityEstimator
+from bmsd.estimation.filters import FILTERS
+from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
+from bmsd.estimation.memory import Parts, Remembering
+from bmsd.estimation.mismatch import MismatchWatch
+from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
+from bmsd.estimation.rest import RestWatch
+from bmsd.estimation.sample import Sample
+from bmsd.estimation.spec import DEFAULT_ESTIMATOR, PackSpec
+from bmsd.estimation.state import Event, Reason
+from bmsd.estimation.tuning import Tuning
+
+_FULL_CHARGE_NOISE_V = 0.01
+_EVIDENCE_INTERVAL_S = 20.0
+_COUNTING_NOISE_OF_STRINGS = 0.02  # they do not share the current evenly
+_UNMEASURED_LOAD_C = 0.2
+
+
+class Tracker(Remembering):
+    KEPT_PER_CELL = ("_last_temperature_c", "_voltage_precision", "_unasked_s")
+
+    def __init__(self, spec: PackSpec) -> None:
+        self._spec, cells = spec, spec.channels
+        guess = np.full(cells, math.nan if spec.initial_soc is None else spec.initial_soc)
+        tuning = Tuning()
+        if spec.strings > 1:
+            tuning = replace(tuning, counting_noise=_COUNTING_NOISE_OF_STRINGS)
+        make_filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])
+        self.filter = make_filter(spec.profile, guess, tuning, spec.is_another_cell)
+        self.estimator = spec.estimator if spec.measures_current else "ocv"
+        self._baseline = (
+            BASELINES[spec.estimator](self.filter, guess) if spec.estimator in BASELINES else None
+        )
+        if not spec.measures_current:
+            self._baseline = OcvLookup(self.filter, guess, _UNMEASURED_LOAD_C)
+        self.mismatch = MismatchWatch(spec.profile, cells)
+        self._rest = RestWatch(cells)
+        self.full_charge = FullChargeWatch(
+            spec.full_cell_v or spec.profile.full_v,
+            spec.tail_current_a / spec.pack_capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C,
+        )
+        self.capacity = CapacityEstimator(cells, spec.profile.soc_std_floor)
+        self._last_temperature_c = np.full(cells, ASSUMED_TEMPERATURE_C)
+        self._voltage_precision, self._unasked_s = np.full((2, cells), np.inf)
+        self.evidence: tuple[Floats, Floats] | None = None
+        """The SOC by voltage alone and its precision, in the steps in which it was asked."""
+
+    def parts(self) -> Parts:
+        parts = {
+            "tracker": self,
+            "filter": self.filter,
+            "model": self.filter.model,
+            "capacity": self.capacity,
+            "rest": self._rest,
+            "full_charge": self.full_charge,
+        }
+        return parts | ({self.estimator: self._baseline} if self._baseline else {})
+
+    def step(self, sample: Sample) -> tuple[Floats, Floats, tuple[Event, ...]]:
+        """SOC, its standard deviation, and the recalibrations."""
+        readings, duration_s = self._readings(sample), sample.duration_s
+        self.mismatch.check_readings(duration_s, readings)
+        rate_c = sample.current_a / self._spec.pack_capacity_ah
+        events: list[Event] = []
+        settled = np.zeros_like(readings.usable)
+        if self._spec.measures_current:
+            self._filter_step(sample, rate_c, readings, events)
+            readings, settled = self._recalibrate(sample, rate_c, readings, events)
+            self._learn_capacity(duration_s, rate_c, readings, settled)
+        soc, soc_std = self._estimate()
+        self.mismatch.check_count(duration_s, rate_c, soc, soc_std)
+        if self._baseline is None:
+            return soc, soc_std, tuple(events)
+        health = np.where(self.capacity.known, self.capacity.ratio, 1.0)
+        # The events were the filter's, whose SOC is not the one published.
+        return *self._baseline.step(duration_s, rate_c, readings, settled, health), ()
+
+    def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
+        self.filter.set_soc(cells, soc, std)
+        if self._baseline:
+            self._baseline.set_soc(cells, soc, std)
+
+    def feed_capacity_back(self) -> None:
+        soc_per_charge = 1 / self.capacity.ratio
+        std = self.capacity.ratio_std * soc_per_charge**2
+        self.filter.model.set_capacity(self.capacity.known, soc_per_charge, std)
+
+    def _filter_step(self, sample: Sample, rate_c: float, readings: Readings, events: list[Event]) -> None:
+        cells = len(readings.usable)
+        self.filter.predict(np.full(cells, sample.duration_s), np.full(cells, rate_c), sample.balancing)
+        before = self.filter.soc
+        self._note(events, "restart", self.filter.restart_broken(), before)
+        contradicted = self.filter.correct(readings)
+        self._note(events, "contradiction", contradicted, before)
+        self.mismatch.check_filter(sample.duration_s, self.filter.model.strangeness, contradicted)
+
+    def _recalibrate(
+        self, sample: Sample, rate_c: float, readings: Readings, events: list[Event]
+    ) -> tuple[Readings, Mask]:
+        """Returns the readings that were used, and the cells whose voltage was a settled one."""
+        settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
+        reason: Reason = "rest"
+        if self.full_charge.step(sample.duration_s, rate_c, sample.voltage_v):
+            # Cells that were not read in this very step are held at a steady voltage too.
+            readings = self._readings(sample, held=True)
+            reason, settled = "full_charge", readings.usable
+            noise_v = np.full(len(settled), _FULL_CHARGE_NOISE_V)
+        if settled.any():
+            before = self.filter.soc
+            refuted = self.filter.recalibrate(readings, settled, noise_v)
+            self._note(events, reason, settled & ~refuted, before)
+            self._note(events, "contradiction", refuted, before)
+        return readings, settled
+
+    def _learn_capacity(self, duration_s: float, rate_c: float, readings: Readings, settled: Mask) -> None:
+        # Neighbouring seconds say the same, and asking is dear.
+        self._unasked_s += duration_s
+        self.evidence = None
+        if settled.any() or (readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S)).any():
+            self.evidence = self.filter.voltage_evidence(readings)
+            np.copyto(self._voltage_precision, self.evidence[1], where=readings.usable)
+            self._unasked_s[readings.usable] = 0
+        if self.capacity.step(duration_s, rate_c, self.evidence, settled):
+            self.feed_capacity_back()
+
+    def _readings(self, sample: Sample, held: bool = False) -> Readings:
+        current_a = sample.current_at_reading_a if self._spec.measures_current else 0.0
+        usable = (sample.fresh | held) & np.isfinite(sample.voltage_v + current_a)
+        measured = np.isfinite(sample.temperature_c)
+        self._last_temperature_c = np.where(measured, sample.temperature_c, self._last_temperature_c)
+        return Readings(
+            usable,
+            np.where(usable, sample.voltage_v, 0.0),
+            np.where(usable, current_a / self._spec.pack_capacity_ah, 0.0),
+            self._last_temperature_c,
+        )
+
+    def _note(self, events: list[Event], reason: Reason, cells: Mask, before: Floats) -> None:
+        if not cells.any():
+            return
+        change = self.filter.soc - before
+        events.append(
+            Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist()))
+        )
+        if reason == "contradiction":
+            self.capacity.lose_track(cells)
+
+    def _estimate(self) -> tuple[Floats, Floats]:
+        soc, soc_std = self.filter.estimate()
+        if not self._spec.profile.is_generic:
+            return soc, soc_std
+        # A stranger's curve misleads alike in every cycle, which the filter takes for growing evidence.
+        # Its SOC is no surer than one voltage, and a count down from full with the capacity's doubt.
+        counted_variance = ((1 - soc) * self.capacity.ratio_std / self.capacity.ratio) ** 2
+        return soc, np.maximum(soc_std, (self._voltage_precision + 1 / (counted_variance + 1e-12)) ** -0.5)
