@@ -30,6 +30,9 @@ class LivePack:
         self.feed = Feed(config.name)
         self.turns = 0
 
+    def wait_open(self, timeout_s: float) -> bool:
+        return self.receiver.opened.wait(timeout_s)
+
     async def run(self) -> None:
         """Until cancelled."""
         self.receiver.start()

@@ -1,0 +1,129 @@
+"""A Record as bytes: whole and exact, or as the rounded changes since a whole one.
+
+An SD card wears with what is written, and a whole record is several times what one save a minute may cost.
+zlib's checksum also shows damage inside a value, which SQLite does not look for.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter
+
+from bmsd.arrays import Floats
+from bmsd.estimation.memory import Snapshot
+from bmsd.service.store.record import CapacityEntry, Notes
+
+Bits = NDArray[np.uint64]
+Layout = list[tuple[str, str, tuple[int, ...]]]
+"""Each array's group, name and shape."""
+
+_HISTORY = TypeAdapter(tuple[CapacityEntry, ...])
+
+# Bits of the mantissa that a change keeps.
+_ALL_BITS, _ARRAY_BITS, _COVARIANCE_BITS = 52, 24, 12
+_LARGEST_EXACT_SIZE = 8
+
+
+def _arrays(snapshot: Snapshot) -> Iterator[tuple[str, str, Floats]]:
+    for group, arrays in (("cell", snapshot.cell), ("pack", snapshot.pack)):
+        for name in sorted(arrays):
+            yield group, name, arrays[name]
+
+
+def layout(snapshot: Snapshot) -> Layout:
+    return [(group, name, values.shape) for group, name, values in _arrays(snapshot)]
+
+
+def _bits(arrays: Iterable[Floats]) -> Bits:
+    return np.concatenate([np.empty(0), *(values.ravel() for values in arrays)]).view(np.uint64)
+
+
+def _snapshot_bits(snapshot: Snapshot) -> Bits:
+    return _bits(values for _, _, values in _arrays(snapshot))
+
+
+def _from_bits(bits: Bits, arrays: Layout) -> Snapshot:
+    snapshot, start = Snapshot(), 0
+    for group, name, shape in arrays:
+        end = start + math.prod(shape)
+        getattr(snapshot, group)[name] = bits[start:end].view(np.float64).reshape(shape).copy()
+        start = end
+    return snapshot
+
+
+def _pack(head: str, bits: Bits) -> bytes:
+    """Like bytes of all the numbers stand together, each kind in its own block: that packs far better."""
+    packer = zlib.compressobj(strategy=zlib.Z_FILTERED)
+    planes = bits.astype("<u8").view(np.uint8).reshape(-1, 8).T
+    pieces = [head.encode() + b"\n", *(plane.tobytes() for plane in planes)]
+    return b"".join(packer.compress(piece) + packer.flush(zlib.Z_BLOCK) for piece in pieces) + packer.flush()
+
+
+def _unpack(content: bytes) -> tuple[bytes, Bits]:
+    head, _, planes = zlib.decompress(content).partition(b"\n")
+    bits = np.frombuffer(planes, np.uint8).reshape(8, -1).T.copy().view("<u8")
+    return head, bits.ravel().astype(np.uint64)
+
+
+def encode_whole(snapshot: Snapshot) -> bytes:
+    return _pack(json.dumps(layout(snapshot), separators=(",", ":")), _snapshot_bits(snapshot))
+
+
+def decode_whole(content: bytes) -> Snapshot:
+    head, bits = _unpack(content)
+    return _from_bits(bits, json.loads(head))
+
+
+def _is_covariance(name: str, shape: tuple[int, ...]) -> bool:
+    return name.endswith("covariance") and len(shape) >= 2 and shape[-1] == shape[-2]
+
+
+def _kept_bits(arrays: Layout) -> Bits:
+    """A mask for each number. Of a covariance, only the upper triangle is kept."""
+    masks = [np.empty(0, np.uint64)]
+    for group, name, shape in arrays:
+        covariance = _is_covariance(name, shape)
+        exact = group == "pack" and math.prod(shape) <= _LARGEST_EXACT_SIZE
+        kept = _COVARIANCE_BITS if covariance else _ALL_BITS if exact else _ARRAY_BITS
+        mask = np.full(shape, (1 << 64) - (1 << (_ALL_BITS - kept)), np.uint64)
+        masks.append((np.triu(mask) if covariance else mask).ravel())
+    return np.concatenate(masks)
+
+
+def _with_margin(covariance: Floats) -> Floats:
+    """Wider by more than rounding can take away in any direction, so that it stays positive definite."""
+    size = covariance.shape[-1]
+    return covariance * (1 + np.eye(size) * (size + 1) * 2.0**-_COVARIANCE_BITS)
+
+
+def encode_changes(snapshot: Snapshot, notes: Notes, whole: Snapshot) -> bytes:
+    """Both snapshots have the same layout."""
+    bits = _bits(
+        _with_margin(values) if _is_covariance(name, values.shape) and snapshot is not whole else values
+        for _, name, values in _arrays(snapshot)
+    )
+    changes = (bits ^ _snapshot_bits(whole)) & _kept_bits(layout(whole))
+    return _pack(notes.model_dump_json(exclude_defaults=True), changes)
+
+
+def decode_changes(content: bytes, whole: Snapshot) -> tuple[Snapshot, Notes]:
+    head, changes = _unpack(content)
+    arrays, before = layout(whole), _snapshot_bits(whole)
+    snapshot = _from_bits(np.where(changes, (before ^ changes) & _kept_bits(arrays), before), arrays)
+    if changes.any():
+        for _, name, values in _arrays(snapshot):
+            if _is_covariance(name, values.shape):
+                values[:] = np.triu(values) + np.triu(values, 1).mT
+    return snapshot, Notes.model_validate_json(head)
+
+
+def encode_history(history: tuple[CapacityEntry, ...]) -> bytes:
+    return zlib.compress(_HISTORY.dump_json(history))
+
+
+def decode_history(content: bytes) -> tuple[CapacityEntry, ...]:
+    return _HISTORY.validate_json(zlib.decompress(content))
