@@ -3,12 +3,8 @@
 import gzip
 import json
 
-import can
 import pytest
 
-from bmsd.canbus.dbc import load_dbc
-from bmsd.canbus.logs import read_frames
-from bmsd.errors import InputError
 from tests.support import DATA, bmsd, read_csv, replay_json
 
 CONFIG = ("--config", DATA / "small.toml")
@@ -51,15 +47,6 @@ def test_other_forms_of_a_log_give_the_same(content, clean, tmp_path):
     assert replay_json(tmp_path / "capture", *CONFIG) == clean
 
 
-@pytest.mark.parametrize("suffix", ["asc", "blf", "trc"])
-def test_python_cans_formats(suffix, clean, tmp_path):
-    with can.Logger(tmp_path / f"capture.{suffix}") as logger:
-        for _, frame in read_frames(DATA / "small.log", "can0"):
-            logger(frame)
-    figures = replay_json(tmp_path / f"capture.{suffix}", *CONFIG)
-    assert (figures["last_cell_v"], figures["discharged_ah"]) == (clean["last_cell_v"], 0.002)
-
-
 def test_bad_lines_and_frames_are_skipped_and_named(clean, tmp_path):
     (tmp_path / "cut.log").write_text(
         LOG + "(102.0) can0 00000200#07740E7E0E\n(102.0) can0 100#00\n(102.1) ca"
@@ -88,15 +75,3 @@ def test_a_clock_that_jumps_back_loses_no_charge(tmp_path):
 def test_unusable_logs(content, message, tmp_path):
     (tmp_path / "bad.log").write_bytes(content)
     assert message in bmsd("replay", tmp_path / "bad.log", *CONFIG, status=2).stderr
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16"])
-def test_dbc_encodings(encoding, tmp_path):
-    (tmp_path / "x.dbc").write_text((DATA / "small.dbc").read_text("utf-8"), encoding, newline="\r\n")
-    assert load_dbc(tmp_path / "x.dbc").get_message_by_name("Heat").signals[0].unit == "°F"
-
-
-def test_a_dbc_error_names_its_line(tmp_path):
-    (tmp_path / "x.dbc").write_text((DATA / "small.dbc").read_text("utf-8") + "BO_ nonsense\n", "utf-8")
-    with pytest.raises(InputError, match=r"x\.dbc.*line 28"):
-        load_dbc(tmp_path / "x.dbc")

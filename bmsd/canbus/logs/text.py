@@ -1,0 +1,60 @@
+"""Logs of one frame a line. python-can's readers stop at a damaged line, and a power cut leaves one."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import can
+
+from bmsd.canbus.logs import exports, lines
+from bmsd.canbus.logs.lines import Parser
+from bmsd.canbus.warn import warn_once
+from bmsd.errors import InputError, located
+from bmsd.textfiles import Progress, read_lines
+
+MAX_BAD_LINES_IN_A_ROW = 100_000
+_MAX_TIME_S = 1e11
+_LINES_TO_RECOGNISE = 50
+_LINES_TO_STUDY = 2000
+_LONGEST_FRAME_LINE = 1000
+_BAD_LINES_NAMED = 5
+_FORMATS = (lines.candump, lines.crtd, lines.asc, lines.trc, exports.table)
+
+
+def text_parser(path: Path) -> Parser | None:
+    head = [line[:_LONGEST_FRAME_LINE] for line in islice(read_lines(path), _LINES_TO_STUDY)]
+    opening = list(islice(filter(str.strip, head), _LINES_TO_RECOGNISE))
+    with located(str(path)):
+        return next(filter(None, (recognise(path, opening, head) for recognise in _FORMATS)), None)
+
+
+def text_frames(path: Path, progress: Progress | None) -> Iterator[can.Message]:
+    parse = text_parser(path)
+    if parse is None:
+        raise InputError(
+            f"{path}: not a CAN log that bmsd knows; it reads candump, ASC, BLF, TRC, MF4, CRTD and "
+            "SavvyCAN's CSV. `candump -L can0 > pack.log` records one"
+        )
+    bad_count, first_bad, last_good = 0, [], 0
+    for number, line in enumerate(read_lines(path, progress), 1):
+        try:
+            frame = parse(line)
+            if frame is not None:
+                if not -_MAX_TIME_S < frame.timestamp < _MAX_TIME_S:
+                    raise ValueError
+                last_good = number
+                yield frame
+        except (ValueError, LookupError):
+            if line.strip():
+                bad_count += 1
+                if bad_count <= _BAD_LINES_NAMED:
+                    first_bad.append(str(number))
+        if number - last_good > MAX_BAD_LINES_IN_A_ROW:
+            raise InputError(
+                f"{path}, line {last_good + 1}: no frame in {MAX_BAD_LINES_IN_A_ROW} lines from here on; "
+                "cut the file there"
+            )
+    if bad_count:
+        warn_once(
+            f"{path}: skipped {bad_count} lines that are not frames, first at line {', '.join(first_bad)}"
+        )
