@@ -1,102 +1,136 @@
-"""Publish one pack to a broker. Each pack has its own connection, because a connection has one will."""
+"""Publish the packs to a broker.
+
+A connection has one will, so each pack has two: one for its data, and one that tells whether the daemon runs.
+Discovery takes the second, so that a broker which refuses it still gets the data.
+"""
 
 import asyncio
 import logging
-from contextlib import suppress
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
-import aiomqtt
-
-from bmsd.outputs import payloads
+from bmsd.outputs import home_assistant, payloads
 from bmsd.outputs.feed import Feed
+from bmsd.outputs.mqtt_link import Broker, Client, presence, until_one_ends
+from bmsd.outputs.mqtt_retained import RetainedTopics
+from bmsd.outputs.mqtt_schedule import Schedule
 from bmsd.outputs.mqtt_settings import MqttSettings
+from bmsd.outputs.view import BrokerHealth
 
 log = logging.getLogger(__name__)
 
-_KEEPALIVE_S = 20
-_SHORTEST_INTERVAL_S = 0.5
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 30.0
-_TIMEOUT_S = 5.0
-_GOODBYE_S = 1.0
+_SHORTEST_INTERVAL_S = 0.25
+_IDLE_S = 1.0
+_HOME_ASSISTANT_DELAY_S = 3.0
+"""It misses what comes right after its birth message, or right after discovery."""
 
 
-class MqttPublisher:
-    def __init__(self, settings: MqttSettings, feed: Feed) -> None:
-        self._settings, self._feed = settings, feed
-        self._password, self._tls_context = settings.read_password(), settings.tls_context()
-        self._topic = f"{settings.prefix}/{feed.name}"
-        self._availability = f"{self._topic}/availability"
-
-    def _client(self) -> aiomqtt.Client:
-        return aiomqtt.Client(
-            self._settings.host,
-            self._settings.broker_port,
-            # A steady id replaces the session from before a power cut, whose will would otherwise come late.
-            identifier=self._topic.replace("/", ":"),
-            username=self._settings.username,
-            password=self._password,
-            tls_context=self._tls_context,
-            will=aiomqtt.Will(self._availability, "offline", qos=1, retain=True),
-            keepalive=_KEEPALIVE_S,
-            timeout=_TIMEOUT_S,
-        )
+class Mqtt:
+    def __init__(self, settings: MqttSettings, feeds: Sequence[Feed], state_folder: Path | None) -> None:
+        """Without a folder, nothing remembers a pack that has left the config, and its topics stay."""
+        broker = Broker(settings)
+        self._packs = [_Pack(settings, broker, feed) for feed in feeds]
+        if state_folder:
+            topics = [topic for pack in self._packs for topic in pack.retained_topics()]
+            self._packs[0].retained = RetainedTopics(state_folder, topics)
 
     async def run(self) -> None:
         """Until cancelled."""
-        broker = f"{self._settings.host}:{self._settings.broker_port}"
-        retry_s, last_failure = _FIRST_RETRY_S, ""
-        while True:
-            try:
-                async with self._client() as client:
-                    log.info("%s: publishing to MQTT at %s", self._feed.name, broker)
-                    retry_s, last_failure = _FIRST_RETRY_S, ""
-                    await self._serve(client)
-            except aiomqtt.MqttError as error:
-                failure = str(error)
-                if failure != last_failure:
-                    log.warning(
-                        "%s: no MQTT at %s (%s); check [mqtt]. Retrying", self._feed.name, broker, failure
-                    )
-                last_failure = failure
-            task = asyncio.current_task()
-            if task and task.cancelling():  # an error on the way out took the cancellation's place
-                raise asyncio.CancelledError
-            await asyncio.sleep(retry_s)
-            retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
+        async with asyncio.TaskGroup() as group:
+            for pack in self._packs:
+                group.create_task(pack.publish_data())
+                group.create_task(pack.publish_presence())
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        publishing = asyncio.create_task(self._publish(client))
-        # Nothing is subscribed, but only waiting for a message notices a lost link at once.
-        watching = asyncio.ensure_future(anext(client.messages))
+
+def MqttPublisher(settings: MqttSettings, feed: Feed) -> Mqtt:  # noqa: N802
+    return Mqtt(settings, [feed], None)
+
+
+class _Pack:
+    def __init__(self, settings: MqttSettings, broker: Broker, feed: Feed) -> None:
+        self._settings, self._broker, self._feed = settings, broker, feed
+        self._topic = settings.topic(feed.name)
+        self._identifier = self._topic.replace("/", ":")
+        self._schedule = Schedule(settings)
+        self._last_failure = ""
+        self._discovery_wanted = asyncio.Event()
+        self.retained: RetainedTopics | None = None
+        feed.broker = BrokerHealth()
+
+    def retained_topics(self) -> list[str]:
+        topics = [f"{self._topic}/availability", f"{self._topic}/daemon"]
+        if self._settings.home_assistant:
+            topics.append(home_assistant.topic(self._settings, self._feed.name))
+        return topics
+
+    async def publish_data(self) -> None:
+        will = f"{self._topic}/availability"
+        await self._broker.stay_connected(self._identifier, will, self._serve_data, self._complain)
+
+    async def publish_presence(self) -> None:
+        identifier, will = f"{self._identifier}:daemon", f"{self._topic}/daemon"
+        await self._broker.stay_connected(identifier, will, self._serve_presence, self._complain)
+
+    def _complain(self, failure: str) -> None:
+        if failure != self._last_failure:
+            name, address = self._feed.name, self._broker.address
+            log.warning("%s: no MQTT at %s (%s); check [mqtt]. Retrying", name, address, failure)
+        self._last_failure = failure
+
+    def _set_connected(self, connected: bool) -> None:
+        self._feed.broker = replace(self._feed.broker or BrokerHealth(), connected=connected)
+
+    async def _serve_data(self, client: Client) -> None:
+        log.info("%s: publishing to MQTT at %s", self._feed.name, self._broker.address)
+        self._last_failure, self._schedule = "", Schedule(self._settings)
+        self._set_connected(True)
         try:
-            done, _ = await asyncio.wait([publishing, watching], return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
+            # Nothing is subscribed, but only waiting for a message notices a lost link at once.
+            await until_one_ends(self._send_data(client), anext(client.messages))
         finally:
-            publishing.cancel()
-            watching.cancel()
-            await asyncio.gather(publishing, watching, return_exceptions=True)
-            with suppress(aiomqtt.MqttError):  # a clean disconnect sends no will
-                await client.publish(self._availability, "offline", qos=1, retain=True, timeout=_GOODBYE_S)
+            self._set_connected(False)
 
-    async def _publish(self, client: aiomqtt.Client) -> None:
-        feed, announced = self._feed, None
+    async def _send_data(self, client: Client) -> None:
+        feed = self._feed
         while True:
             feed.changed.clear()
-            online = feed.online
-            if feed.newest:
-                view = feed.view()
-                await client.publish(f"{self._topic}/state", payloads.state_payload(view).model_dump_json())
-                await client.publish(f"{self._topic}/cells", payloads.cells_payload(view).model_dump_json())
-            if online != announced:
-                await client.publish(
-                    self._availability, "online" if online else "offline", qos=1, retain=True
-                )
-                announced = online
+            view = feed.view()
+            for message in self._schedule.due(view, time.monotonic()):
+                await client.publish(*message)
             for waiting in (feed.alert_changes, feed.recalibrations):
-                while waiting:
-                    event = waiting[0]
-                    payload = payloads.event_payload(feed.view(), *event).model_dump_json()
+                for event in list(waiting):
+                    payload = payloads.event_payload(view, *event).model_dump_json()
                     await client.publish(f"{self._topic}/event", payload, qos=1)
                     if waiting[0] is event:  # only now is it safe with the broker
                         waiting.popleft()
             await asyncio.sleep(_SHORTEST_INTERVAL_S)
             await feed.changed.wait()
+
+    async def _serve_presence(self, client: Client) -> None:
+        await until_one_ends(self._announce(client), self._listen(client))
+
+    async def _announce(self, client: Client) -> None:
+        await client.publish(*presence(f"{self._topic}/daemon", True))
+        if self.retained:
+            await self.retained.clear_the_rest(client)
+        if not self._settings.home_assistant:
+            await asyncio.Future()
+        await client.subscribe(home_assistant.birth_topic(self._settings), qos=1)
+        while self._feed.newest is None:  # the first state tells which cells there are  # noqa: ASYNC110
+            await asyncio.sleep(_IDLE_S)
+        while True:
+            self._discovery_wanted.clear()
+            await client.publish(*home_assistant.discovery(self._settings, self._feed.view()))
+            await asyncio.sleep(_HOME_ASSISTANT_DELAY_S)
+            self._schedule.repeat_all()
+            self._feed.changed.set()
+            await self._discovery_wanted.wait()
+            await asyncio.sleep(_HOME_ASSISTANT_DELAY_S)
+
+    async def _listen(self, client: Client) -> None:
+        """All that a received message can do is have discovery sent again."""
+        async for message in client.messages:
+            if message.payload == b"online" and not message.retain:
+                self._discovery_wanted.set()

@@ -1,8 +1,10 @@
 """The config's `mqtt` table, and the secrets that it points to."""
 
+import os
 import re
 import ssl
-from typing import Self
+from pathlib import Path
+from typing import NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -10,18 +12,52 @@ from bmsd.errors import InputError
 from bmsd.textfiles import read_text
 from bmsd.validation import RelativePath, Section
 
+DEFAULT_PREFIX = "bmsd"
+TOPIC_PATTERN = r"[\w.-]+(/[\w.-]+)*"
+PASSWORD_VARIABLE = "BMSD_MQTT_PASSWORD"
+PASSWORD_CREDENTIAL = "bmsd.mqtt-password"
+_MAX_PASSWORD_BYTES = 65_535  # MQTT's own limit
+
+
+class Pace(NamedTuple):
+    state_s: float
+    cells_s: float
+    health_s: float
+    urgent_s: float
+    """The shortest time between the extra states that a change of alerts or availability brings."""
+    keepalive_s: int
+    timeout_s: float
+
+
+_NORMAL = Pace(state_s=1, cells_s=1, health_s=10, urgent_s=0, keepalive_s=20, timeout_s=10)
+_LOW_BANDWIDTH = Pace(state_s=60, cells_s=300, health_s=900, urgent_s=120, keepalive_s=120, timeout_s=30)
+
 
 class MqttSettings(Section):
     host: str = "localhost"
     port: int | None = Field(None, ge=1, le=65535)
-    prefix: str = Field("bmsd", max_length=200)
-    username: str | None = None
+    prefix: str = Field(DEFAULT_PREFIX, max_length=200)
+    username: str | None = Field(None, max_length=1000)
     password: str | None = Field(None, repr=False)
     password_file: RelativePath | None = None
     tls: bool = False
     ca_file: RelativePath | None = None
     cert_file: RelativePath | None = None
     key_file: RelativePath | None = None
+    qos: int = Field(0, ge=0, le=2)
+    interval_s: float | None = Field(None, ge=1, le=86_400)
+    cells_interval_s: float | None = Field(None, ge=1, le=86_400)
+    low_bandwidth: bool = False
+    value_topics: bool = False
+    home_assistant: bool = True
+    home_assistant_prefix: str = Field("homeassistant", max_length=200)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_table(cls, table: object) -> object:
+        if not isinstance(table, dict):  # the usual message would quote it, password and all
+            raise ValueError("should be one table of keys; start it with [mqtt], in single brackets")
+        return table
 
     @field_validator("host")
     @classmethod
@@ -32,10 +68,10 @@ class MqttSettings(Section):
             )
         return host
 
-    @field_validator("prefix")
+    @field_validator("prefix", "home_assistant_prefix")
     @classmethod
     def _is_a_topic(cls, prefix: str) -> str:
-        if not re.fullmatch(r"[\w.-]+(/[\w.-]+)*", prefix):
+        if not re.fullmatch(TOPIC_PATTERN, prefix):
             raise ValueError(
                 f"{prefix!r} cannot start a topic; use letters, digits, _ . -, with / between levels"
             )
@@ -51,14 +87,50 @@ class MqttSettings(Section):
             raise ValueError("certificates have no effect without TLS; add tls = true")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file; add it")
+        if self.low_bandwidth and self.value_topics:
+            raise ValueError("value_topics multiplies the traffic that low_bandwidth saves; choose one")
         return self
 
     @property
     def broker_port(self) -> int:
         return self.port or (8883 if self.tls else 1883)
 
+    @property
+    def pace(self) -> Pace:
+        pace = _LOW_BANDWIDTH if self.low_bandwidth else _NORMAL
+        state_s = self.interval_s or pace.state_s
+        return pace._replace(
+            state_s=state_s,
+            cells_s=self.cells_interval_s or max(pace.cells_s, state_s),
+            health_s=max(pace.health_s, state_s),
+        )
+
+    def topic(self, pack: str) -> str:
+        return f"{self.prefix}/{pack}"
+
     def read_password(self) -> str | None:
-        return read_text(self.password_file, 1).rstrip("\n") if self.password_file else self.password
+        password = self._find_password()
+        try:
+            if password is None or len(password.encode()) <= _MAX_PASSWORD_BYTES:
+                return password
+        except UnicodeError:
+            pass
+        raise InputError(
+            f"{self.password_file or 'mqtt'}: the password is not text of at most {_MAX_PASSWORD_BYTES} "
+            "bytes; give the password alone"
+        )
+
+    def _find_password(self) -> str | None:
+        if self.username is None or self.password is not None:
+            return self.password
+        file = self.password_file
+        if file is None:
+            if password := os.environ.get(PASSWORD_VARIABLE):
+                return password
+            folder = os.environ.get("CREDENTIALS_DIRECTORY")
+            if not folder or not (file := Path(folder, PASSWORD_CREDENTIAL)).exists():
+                return None
+        return read_text(file, 1).rstrip("\n") or None
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:

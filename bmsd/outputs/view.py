@@ -55,6 +55,11 @@ class View:
     def online(self) -> bool:
         return self.state is not None and self.state.online
 
+    @property
+    def has_cells(self) -> bool:
+        """A bank has none."""
+        return self.state is not None and len(self.state.cells.soc) > 0
+
     def label(self, cell: int) -> CellLabel:
         """Of an entry in the cells' arrays, counted from 1. A number only where that is one real cell."""
         mode = self.state.mode if self.state else ""
