@@ -54,7 +54,7 @@ class _Pack:
         self._topic = settings.topic(feed.name)
         self._identifier = self._topic.replace("/", ":")
         self._schedule = Schedule(settings)
-        self._last_failure = ""
+        self._failures: set[str] = set()
         self._discovery_wanted = asyncio.Event()
         self.retained: RetainedTopics | None = None
         feed.broker = BrokerHealth()
@@ -74,17 +74,17 @@ class _Pack:
         await self._broker.stay_connected(identifier, will, self._serve_presence, self._complain)
 
     def _complain(self, failure: str) -> None:
-        if failure != self._last_failure:
+        if failure not in self._failures:
             name, address = self._feed.name, self._broker.address
             log.warning("%s: no MQTT at %s (%s); check [mqtt]. Retrying", name, address, failure)
-        self._last_failure = failure
+        self._failures.add(failure)
 
     def _set_connected(self, connected: bool) -> None:
         self._feed.broker = replace(self._feed.broker or BrokerHealth(), connected=connected)
 
     async def _serve_data(self, client: Client) -> None:
         log.info("%s: publishing to MQTT at %s", self._feed.name, self._broker.address)
-        self._last_failure, self._schedule = "", Schedule(self._settings)
+        self._failures, self._schedule = set(), Schedule(self._settings)
         self._set_connected(True)
         try:
             # Nothing is subscribed, but only waiting for a message notices a lost link at once.

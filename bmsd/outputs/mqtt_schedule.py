@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 
+from bmsd.estimation.state import Severity
 from bmsd.outputs import payloads
 from bmsd.outputs.mqtt_link import Message, presence
 from bmsd.outputs.mqtt_settings import MqttSettings
@@ -28,7 +29,7 @@ class Schedule:
     def __init__(self, settings: MqttSettings) -> None:
         self._settings = settings
         self._online: bool | None = None
-        self._alerts: set[tuple[str, int | None, str]] = set()
+        self._alerts: set[tuple[str, int | None, Severity]] = set()
         self._urgent = _Timer(settings.pace.urgent_s)
         self.repeat_all()
 

@@ -128,7 +128,8 @@ class MqttSettings(Section):
             if password := os.environ.get(PASSWORD_VARIABLE):
                 return password
             folder = os.environ.get("CREDENTIALS_DIRECTORY")
-            if not folder or not (file := Path(folder, PASSWORD_CREDENTIAL)).exists():
+            file = Path(folder or "", PASSWORD_CREDENTIAL)
+            if not (folder and file.exists()):
                 return None
         return read_text(file, 1).rstrip("\n") or None
 

@@ -122,8 +122,8 @@ def cells_payload(view: View) -> Payload:
 def health_payload(view: View) -> Payload:
     assert view.time
     values: dict[str, Any] = {vital.key: vital.of(view) for vital in VITALS}
-    rounded = {key: known(value, 3) for key, value in values.items() if isinstance(value, float)}
-    return Health(time=_stamp(view.time), **(values | rounded))
+    values |= {key: known(value, 3) for key, value in values.items() if isinstance(value, float)}
+    return Health(time=_stamp(view.time), **values)
 
 
 def event_payload(view: View, time: datetime, event: Event | AlertChange) -> Payload:

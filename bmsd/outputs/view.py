@@ -5,7 +5,7 @@ from datetime import datetime
 from math import nan
 from typing import NamedTuple
 
-from bmsd.estimation.state import Alert, PackState
+from bmsd.estimation.state import Alert, PackState, cell_label
 
 CellLabel = int | str
 
@@ -61,11 +61,7 @@ class View:
         return self.state is not None and len(self.state.cells.soc) > 0
 
     def label(self, cell: int) -> CellLabel:
-        """Of an entry in the cells' arrays, counted from 1. A number only where that is one real cell."""
-        mode = self.state.mode if self.state else ""
-        if mode.startswith("min_max"):
-            return "min" if cell == 1 else "max"
-        return "mean" if mode.startswith("pack_voltage") else cell
+        return cell_label(self.state.mode, cell) if self.state else cell
 
     @property
     def cell_labels(self) -> list[CellLabel]:
