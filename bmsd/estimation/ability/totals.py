@@ -1,0 +1,35 @@
+"""All the charge and energy that have been seen to go in and out."""
+
+import math
+
+import numpy as np
+
+from bmsd.estimation.memory import Remembering
+from bmsd.estimation.sample import Sample
+from bmsd.estimation.spec import PackSpec
+from bmsd.estimation.state import Totals
+
+UNCOUNTED = Totals(math.nan, math.nan, math.nan, math.nan, math.nan)
+
+
+class Counter(Remembering):
+    KEPT = ("_charged_ah", "_discharged_ah", "_charged_wh", "_discharged_wh", "_voltage_v")
+
+    def __init__(self, spec: PackSpec) -> None:
+        self._spec = spec
+        self._charged_ah = self._discharged_ah = self._charged_wh = self._discharged_wh = 0.0
+        self._voltage_v = float(np.median(spec.profile.ocv_v)) * spec.cells_in_series
+        """The last one known: charge that flows while no cell is read still carries energy."""
+
+    def step(self, sample: Sample, voltage_v: float) -> Totals:
+        if not math.isnan(voltage_v):
+            self._voltage_v = voltage_v
+        elif len(read_v := sample.voltage_v[~np.isnan(sample.voltage_v)]):
+            self._voltage_v = float(read_v.sum()) / len(read_v) * self._spec.cells_in_series
+        if not math.isnan(sample.charged_ah + sample.discharged_ah):
+            self._charged_ah += sample.charged_ah
+            self._discharged_ah += sample.discharged_ah
+            self._charged_wh += sample.charged_ah * self._voltage_v
+            self._discharged_wh += sample.discharged_ah * self._voltage_v
+        cycles = self._discharged_ah / self._spec.pack_capacity_ah
+        return Totals(self._charged_ah, self._discharged_ah, self._charged_wh, self._discharged_wh, cycles)
