@@ -32,7 +32,8 @@ def facts(database):
     return {
         (message.frame_id, message.is_extended_frame, message.name, message.length): [
             [getattr(signal, name) for name in names.split()]
-            + [sorted(signal.multiplexer_ids or []), signal.multiplexer_signal, sorted(signal.choices or [])]
+            + [sorted(signal.multiplexer_ids or []), sorted(signal.choices or [])]
+            + [str(signal.multiplexer_signal)[:32]]  # cantools forgets the long name here
             for signal in message.signals
         ]
         for message in database.messages
