@@ -10,21 +10,21 @@ from bmsd.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path, keep: Iterable[Path] = ()) -> Iterator[TextIO]:
+def replacing(path: Path, keep: Iterable[Path | None] = ()) -> Iterator[TextIO]:
     """An earlier file at `path` survives a failed run. Refuses to write over any file in `keep`."""
     try:
-        if any(path.resolve() == other.resolve() for other in keep):
+        if any(path.resolve() == other.resolve() for other in keep if other):
             raise InputError(
                 f"{path}: this command uses that file already; choose another name for the output"
             )
         if path.exists() and not path.is_file():  # a pipe or a device
-            with path.open("w", encoding="utf-8") as file:
+            with path.open("w", encoding="utf-8", errors="replace") as file:
                 yield file
             return
         target = path.resolve()
         partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
-            with partial.open("w", encoding="utf-8") as file:
+            with partial.open("w", encoding="utf-8", errors="replace") as file:
                 yield file
             partial.replace(target)
         finally:

@@ -1,13 +1,16 @@
 """bmsd fit"""
 
 import sys
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
 import click
 
 from bmsd.cli.options import CAPACITY_AH, FILE
+from bmsd.cli.table_options import state_guesses, table_options
 from bmsd.errors import InputError, suggest
+from bmsd.records.hints import Hints
 
 MAX_FILES = 500
 
@@ -18,8 +21,18 @@ MAX_FILES = 500
 @click.option("--capacity-ah", type=CAPACITY_AH, help="Needed only if no record runs from full to empty.")
 @click.option("--rc", type=click.IntRange(0, 3), default=3, show_default=True, help="The number of RC pairs.")
 @click.option("--out", required=True, type=FILE, help="The profile to write, as JSON.")
-def fit(files: tuple[Path, ...], chemistry: str, capacity_ah: float | None, rc: int, out: Path) -> None:
-    """Make a cell profile from one cell's CSV records.
+@click.option("--report", "report_path", type=FILE, help="Write an HTML page with plots and findings.")
+@table_options
+def fit(
+    files: tuple[Path, ...],
+    chemistry: str,
+    capacity_ah: float | None,
+    rc: int,
+    out: Path,
+    report_path: Path | None,
+    hints: Hints,
+) -> None:
+    """Make a cell profile from one cell's records: a cycler's exports, or spreadsheets.
 
     They may be slow runs, pulses, drive cycles or plain cycles.
     """
@@ -29,16 +42,26 @@ def fit(files: tuple[Path, ...], chemistry: str, capacity_ah: float | None, rc: 
     from bmsd.cell.profile import built_in_names, dump_profile, load_profile
     from bmsd.cli.progress import progress_bar
     from bmsd.outfiles import replacing
-    from bmsd.records.cycler import MAX_ROWS_TO_FIT, read_measurement
+    from bmsd.records.cycler import MAX_ROWS_TO_FIT, cell_table, measurement
+    from bmsd.records.grid import Grid
+    from bmsd.records.report.fit import Fitted, fit_report
+    from bmsd.records.report.page import kept_warnings
 
     if chemistry.lower() not in built_in_names():
         raise InputError(f"--chemistry: {chemistry!r} is not valid; {suggest(chemistry, built_in_names())}")
     if len(files) > MAX_FILES:
         raise InputError(f"{len(files)} files are more than the limit of {MAX_FILES}; choose among them")
     generic, notes, tests = load_profile(chemistry), list[str](), []
-    with replacing(out, keep=files) as file, progress_bar("fitting", None):
+    with ExitStack() as stack:
+        file = stack.enter_context(replacing(out, keep=files))
+        page = report_path and stack.enter_context(replacing(report_path, keep=[*files, out]))
+        warnings, guesses = stack.enter_context(kept_warnings()), []
+        stack.enter_context(progress_bar("fitting", None))
         for path in files:
-            tests.append(read_measurement(path))
+            table = cell_table(Grid(path, hints), generic, capacity_ah)
+            state_guesses(path, table.notes)
+            guesses += [f"{path.name}: {note}." for note in table.notes]
+            tests.append(measurement(table))
             if sum(len(test.time_s) for test in tests) > MAX_ROWS_TO_FIT:
                 raise InputError(
                     f"{path}: brings the rows past the limit of {MAX_ROWS_TO_FIT}; give fewer files"
@@ -53,10 +76,17 @@ def fit(files: tuple[Path, ...], chemistry: str, capacity_ah: float | None, rc: 
                 "check their units, and fit them one by one to find the odd one"
             ) from None
         file.write(dump_profile(profile))
+        fitted = [
+            Fitted(
+                path.name, record, result, calibration.disagreement(result, profile) if files[1:] else None
+            )
+            for path, record, result in zip(files, records, fits, strict=True)
+        ]
+        if page:
+            page.write(fit_report(out.name, profile, fitted, notes, guesses, warnings))
 
     click.echo("RMS error  file")
-    for path, record_fit in zip(files, fits, strict=True):
-        odd = calibration.disagreement(record_fit, profile) if len(files) > 1 else None
+    for path, (_, _, record_fit, odd) in zip(files, fitted, strict=True):
         click.echo(
             f"{1000 * record_fit.rmse_v:6.1f} mV  {path}"
             + (f"  DISAGREES with the rest: {odd}" if odd else "")

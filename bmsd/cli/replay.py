@@ -1,50 +1,63 @@
 """bmsd replay"""
 
 import json
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from bmsd.cli.options import CAPACITY_AH, FILE, RATIO
+from bmsd.cli.options import CAPACITY_AH, CELLS, FILE, RATIO
+from bmsd.cli.table_options import state_guesses, table_options
 from bmsd.errors import InputError, located, suggest
+from bmsd.records.hints import Hints
 
 if TYPE_CHECKING:
     from bmsd.estimation.spec import PackSpec
+    from bmsd.estimation.state import PackState
+    from bmsd.records.grid import Grid
     from bmsd.service.pack_config import PackConfig
 
 
 @click.command()
 @click.argument("file", type=FILE)
-@click.option("--config", "config_path", type=FILE, help="The pack's config; a CAN log needs one.")
+@click.option("--config", "config_path", type=FILE, help="The pack's config.")
 @click.option("--pack", "pack_name", metavar="NAME", help="Which of the config's packs, if it has several.")
 @click.option("--cell", metavar="NAME_OR_FILE", help="A built-in chemistry or a cell profile.")
-@click.option("--capacity-ah", type=CAPACITY_AH, help="The rated capacity.")
+@click.option("--capacity-ah", type=CAPACITY_AH, help="The rated capacity of one cell.")
+@click.option("--cells", type=CELLS, help="How many cells, where the file does not show it.")
+@click.option("--strings", type=CELLS, help="How many parallel strings the cells make.")
 @click.option("--initial-soc", type=RATIO, help="A guess; without one the voltage tells.")
 @click.option("--estimator", metavar="NAME", help="ekf (the default), aukf, coulomb or ocv.")
+@click.option("--state", "store", type=FILE, help="Resume from this state store, and save to it at the end.")
 @click.option("--out", type=FILE, help="Write a CSV row for each step and cell.")
+@click.option("--report", "report_path", type=FILE, help="Write an HTML page with plots and findings.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+@table_options
 def replay(
     file: Path,
     config_path: Path | None,
     pack_name: str | None,
+    store: Path | None,
     out: Path | None,
+    report_path: Path | None,
     as_json: bool,
+    hints: Hints,
     **flags: Any,
 ) -> None:
-    """Run a CAN log or a cycler's CSV through the engine.
+    """Run a CAN log, a cycler's export or a spreadsheet through the engine.
 
-    Flags override the config.
+    Flags override the config, and whatever is guessed about the file.
     """
-    from bmsd.canbus.logs import is_can_log
     from bmsd.cli.progress import progress_bar
-    from bmsd.estimation.engine import ESTIMATORS
+    from bmsd.estimation.engine import ESTIMATORS, Engine
     from bmsd.outfiles import replacing
-    from bmsd.records.cycler import read_samples
+    from bmsd.records.cycler import pack_table, read_samples
+    from bmsd.records.report.page import kept_warnings
+    from bmsd.records.report.replay import ReplayReport
     from bmsd.records.states_csv import StatesCsv
-    from bmsd.service import assembly
+    from bmsd.records.wording import as_text
     from bmsd.service import replay as replaying
 
     given = {name: value for name, value in flags.items() if value is not None}
@@ -52,36 +65,70 @@ def replay(
         raise InputError(
             f"--estimator: {given['estimator']!r} is not valid; {suggest(given['estimator'], ESTIMATORS)}"
         )
-    if file.exists() and not file.is_file():
-        raise InputError(
-            f"{file}: is a pipe or a device, and replay reads its start twice; save it to a file"
-        )
-    from_bus = is_can_log(file)
-    inputs = [file, Path(given.get("cell", file))]
-    if config_path:
-        pack, place = _choose_pack(config_path, pack_name)
-        pack = pack.model_copy(update=given)
-        spec = assembly.pack_spec(pack, place)
-        inputs += [config_path, pack.can.dbc, Path(pack.cell)]
-    elif from_bus:
-        raise InputError(f"{file}: a CAN log needs its DBC and signal names; give them with --config")
-    else:
-        spec = _spec_from_flags(**given)
+    grid = _grid_unless_log(file, hints)
+    inputs, name = [file, Path(given.get("cell", file))], "replay"
+    # The store is saved last, so that a run whose output fails can be repeated.
+    with ExitStack() as saving, ExitStack() as stack:
+        warnings = stack.enter_context(kept_warnings())
+        if config_path:
+            from bmsd.service import assembly
 
-    with ExitStack() as stack:
-        table = StatesCsv(stack.enter_context(replacing(out, keep=inputs))) if out else None
-        progress = stack.enter_context(
-            progress_bar(file.name, file.stat().st_size if file.exists() else None)
-        )
-        if from_bus:
+            pack, place = _choose_pack(config_path, pack_name)
+            pack = pack.model_copy(update=given)
+            spec, name = assembly.pack_spec(pack, place), pack.name
+            inputs += [config_path, pack.can.dbc, Path(pack.cell)]
+        elif grid is None:
+            raise InputError(f"{file}: a CAN log needs its DBC and signal names; give them with --config")
+        else:
+            spec = _spec_from_flags(**given)
+
+        csv_file = out and stack.enter_context(replacing(out, keep=[*inputs, store]))
+        page = report_path and stack.enter_context(replacing(report_path, keep=[*inputs, store, out]))
+        progress = stack.enter_context(progress_bar(file.name, file.stat().st_size))
+        notes: list[str] = []
+        if grid is None:
             samples = replaying.log_samples(
                 file, assembly.pack_decoder(pack, spec, place), pack.can.channel, progress
             )
+            report = ReplayReport(spec)
         else:
-            spec = replace(spec, cells=1)
-            samples = read_samples(file, spec.max_current_a, progress)
-        figures = replaying.replay(file, samples, spec, table)
-    click.echo(json.dumps(figures) if as_json else _in_words(figures))
+            cells_said = bool(config_path) or "cells" in given
+            table, spec = pack_table(grid, spec, cells_said, bool(page), progress)
+            notes = table.notes
+            state_guesses(file, notes)
+            report = ReplayReport(spec)
+            samples = report.with_reference(read_samples(table, spec, progress))
+
+        listeners: list[Callable[[PackState], None]] = [report.add] if page else []
+        if csv_file:
+            listeners.append(StatesCsv(csv_file, spec.cells).write)
+        engine = Engine(spec)
+        if store:
+            from bmsd.service.resume import resumed
+
+            samples = saving.enter_context(resumed(store, name, engine, samples))
+        figures = replaying.replay(file, samples, spec, engine, listeners)
+        if page:
+            page.write(report.html(file.name, figures, notes, warnings))
+    click.echo(json.dumps(figures) if as_json else as_text(figures))
+
+
+def _grid_unless_log(file: Path, hints: Hints) -> "Grid | None":
+    """Looks for a table first, which spares its replay the CAN libraries."""
+    from bmsd.records.grid import Grid, NoTableError
+
+    try:
+        return Grid(file, hints)
+    except NoTableError:
+        from bmsd.canbus.logs import is_can_log
+
+        if not is_can_log(file):
+            raise
+    if hints != Hints(positive=hints.positive):
+        raise InputError(
+            f"{file}: is a CAN log; leave out --column, --unit, --decimal, --date-order and --sheet"
+        )
+    return None
 
 
 def _choose_pack(path: Path, name: str | None) -> tuple["PackConfig", str]:
@@ -98,7 +145,7 @@ def _choose_pack(path: Path, name: str | None) -> tuple["PackConfig", str]:
 
 
 def _spec_from_flags(
-    cell: str | None = None, capacity_ah: float | None = None, **settings: Any
+    cell: str | None = None, capacity_ah: float | None = None, cells: int = 1, **settings: Any
 ) -> "PackSpec":
     from bmsd.cell.profile import built_in_names, load_profile
     from bmsd.estimation.spec import PackSpec
@@ -115,25 +162,4 @@ def _spec_from_flags(
         raise InputError(
             f"--cell {cell} fits a cell of any size; give the Ah on the label with --capacity-ah"
         )
-    return PackSpec(profile, capacity_ah, cells=1, **settings)
-
-
-def _in_words(figures: dict[str, Any]) -> str:
-    def percent(name: str) -> str:
-        return "unknown" if figures[name] is None else f"{100 * figures[name]:.1f} %"
-
-    voltages = (
-        "unknown"
-        if figures["cell_v_min"] is None
-        else "{cell_v_min:.4f} to {cell_v_max:.4f} V".format(**figures)
-    )
-    error_bar = "" if figures["soc_last"] is None else f" (standard deviation {percent('soc_std_last')})"
-    return (
-        f"duration       {figures['duration_s']:.0f} s\n"
-        f"cells          {figures['cells']}\n"
-        f"charge         {figures['charged_ah']:.4f} Ah in, {figures['discharged_ah']:.4f} Ah out\n"
-        f"cell voltages  {voltages}\n"
-        f"first SOC      {percent('soc_first')}\n"
-        f"last SOC       {percent('soc_last')}{error_bar}\n"
-        f"SOH            {percent('soh_last')}"
-    )
+    return PackSpec(profile, capacity_ah, cells, **settings)

@@ -1,180 +1,183 @@
-"""A cycler's CSV of one cell, as people save it."""
+"""A table's rows as the engine's samples, or as a measurement to fit."""
 
-import csv
 import logging
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.measurements import Measurement
+from bmsd.cell.profile import Profile
 from bmsd.errors import InputError
 from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C, Sample
-from bmsd.textfiles import Progress, read_lines
+from bmsd.estimation.spec import PackSpec
+from bmsd.records.grid import Grid
+from bmsd.records.hints import Hints
+from bmsd.records.survey import survey
+from bmsd.records.table import Table
+from bmsd.textfiles import Progress
 
 log = logging.getLogger(__name__)
 
 MAX_ROWS_TO_FIT = 2_000_000
 
-_LINES_TO_FIND_HEADER = 50
-_DELIMITERS = ",;\t|"
-_REQUIRED = ("time_s", "current_a", "voltage_v")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error value
-_LARGEST = 1e12
+
+def _mean(values: list[float]) -> float:
+    known = [value for value in values if not math.isnan(value)]
+    return sum(known) / len(known) if known else math.nan
 
 
-class Row(NamedTuple):
-    time_s: float
-    current_a: float
-    """Over the interval that ends at this row."""
-    voltage_v: float
-    temperature_c: float
-    soc_ref: float
-    """Read only for fitting."""
+def _extremes(values: list[float]) -> tuple[float, float]:
+    known = [value for value in values if not math.isnan(value)] or [math.nan]
+    return min(known), max(known)
 
 
-def _letters(title: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", title.lower())
+class _Screen:
+    """Makes impossible readings unknown, and counts them."""
+
+    def __init__(self) -> None:
+        self.dropped = Counter[str]()
+
+    def __call__(self, role: str, values: list[float], limits: tuple[float, float]) -> list[float]:
+        low, high = limits
+        if count := sum(value < low or value > high for value in values):
+            self.dropped[role] += count
+            return [value if low <= value <= high else math.nan for value in values]
+        return values
 
 
-def _find_header(lines: Iterator[str], path: Path) -> tuple[int, str, list[str]]:
-    """The header's line number, its delimiter and its titles."""
-    best: list[str] = []
-    for number, line in enumerate(islice(lines, _LINES_TO_FIND_HEADER), 1):
-        for delimiter in _DELIMITERS:
-            titles = [_letters(title) for title in next(csv.reader([line], delimiter=delimiter), [])]
-            found = [name for name in _REQUIRED if _letters(name) in titles]
-            if len(found) == len(_REQUIRED):
-                return number, delimiter, titles
-            best = max(best, found, key=len)
-    if best:
-        missing = " or ".join(name for name in _REQUIRED if name not in best)
-        raise InputError(f"{path}: the header has no column {missing}; add it, converted to that unit")
-    raise InputError(
-        f"{path}: its first {_LINES_TO_FIND_HEADER} lines hold neither a CAN frame nor a header; give a "
-        f"`candump -L` log, or a CSV with the columns {', '.join(_REQUIRED)} and temperature_c"
+def cell_table(grid: Grid, generic: Profile, capacity_ah: float | None) -> Table:
+    """One cell's record, surveyed."""
+    table = Table(grid, with_soc_ref=True)
+    if len(table.columns["voltage"]) > 1:
+        raise InputError(
+            f"{table.path}: holds several cells, and a profile is one cell's; "
+            f"choose it with --column 'voltage={table.title('voltage')}'"
+        )
+    survey(table, generic, capacity_ah)
+    return table
+
+
+def measurement(table: Table) -> Measurement:
+    screen = _Screen()
+    values = (
+        (
+            row.time_s,
+            row.current_a,
+            *screen("voltage", row.voltage_v, VALID_CELL_V),
+            _mean(screen("temperature", row.temperature_c, VALID_TEMPERATURE_C)),
+            row.soc_ref,
+        )
+        for row in table.rows()
     )
-
-
-def _number(field: str, decimal_comma: bool) -> float:
-    with suppress(ValueError):  # nearly every field is a plain number
-        if abs(value := float(field)) <= _LARGEST and "_" not in field:
-            return value
-    text = field.strip().lower().replace("\N{MINUS SIGN}", "-")
-    if text in _MISSING:
-        return math.nan
-    # Between commas, a quoted 1,234 may as well be a thousand.
-    if decimal_comma or not re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
-        text = text.replace(",", ".")
-    if not _NUMBER.fullmatch(text) or abs(float(text)) > _LARGEST:
-        raise ValueError
-    return float(text)
-
-
-def read_rows(path: Path, progress: Progress | None = None, with_soc_ref: bool = False) -> Iterator[Row]:
-    names = Row._fields if with_soc_ref else Row._fields[:-1]
-    lines = read_lines(path, progress)
-    header_line, delimiter, titles = _find_header(lines, path)
-    for name in names:
-        if titles.count(_letters(name)) > 1:
-            raise InputError(f"{path}, line {header_line}: two columns are named {name}; remove one")
-    columns = {name: titles.index(_letters(name)) for name in names if _letters(name) in titles}
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-    def fault(cause: str) -> InputError:
-        return InputError(f"{path}, line {header_line + reader.line_num}: {cause}")
-
-    last_s, first_cell = -math.inf, list[str]()
-    cell_column = titles.index("cell") if "cell" in titles else None
-    try:
-        for fields in reader:
-            if not "".join(fields).strip() or _COMMENT.match(fields[0]):
-                continue
-            if "".join(fields[len(titles) :]).strip():
-                raise fault(
-                    "more values than the header has columns; with decimal commas, separate by semicolons"
-                )
-            values = dict.fromkeys(Row._fields, math.nan)
-            for name, column in columns.items():
-                try:
-                    values[name] = _number(fields[column] if column < len(fields) else "", delimiter != ",")
-                except ValueError:
-                    raise fault(
-                        f"{name} is {fields[column]!r:.40}, not a plain number; write one, in that unit"
-                    ) from None
-            row = Row(**values)
-            if math.isnan(row.time_s):
-                raise fault("time_s is empty; fill it in or remove the row")
-            if row.time_s < last_s:
-                raise fault(
-                    f"time_s goes back from {last_s:.12g} to {row.time_s:.12g}; sort or split the file"
-                )
-            if cell_column is not None and fields[cell_column : cell_column + 1] != first_cell:
-                if last_s > -math.inf:
-                    raise fault("the column cell changes; keep the rows of one cell only")
-                first_cell = fields[cell_column : cell_column + 1]
-            last_s = row.time_s
-            yield row
-    except csv.Error as error:
-        raise fault(f"{error}; look for an unclosed quote above") from None
-    if last_s == -math.inf:
-        raise InputError(f"{path}: no rows follow the header on line {header_line}; export it again")
-
-
-def _valid(value: float, limits: tuple[float, float]) -> float:
-    return value if limits[0] <= value <= limits[1] else math.nan
+    rows = np.fromiter(islice(values, MAX_ROWS_TO_FIT + 1), (float, 5))
+    if len(rows) > MAX_ROWS_TO_FIT:
+        raise InputError(
+            f"{table.path}: more than the limit of {MAX_ROWS_TO_FIT} rows to fit; thin it to a row a second"
+        )
+    return Measurement(str(table.path), *rows.T)
 
 
 def read_measurement(path: Path) -> Measurement:
-    """The whole file, for fitting."""
-    rows = np.array(list(islice(read_rows(path, with_soc_ref=True), MAX_ROWS_TO_FIT + 1)))
-    if len(rows) > MAX_ROWS_TO_FIT:
-        raise InputError(
-            f"{path}: more than the limit of {MAX_ROWS_TO_FIT} rows to fit; thin it to a row a second"
-        )
-    time_s, current_a, voltage_v, temperature_c, soc_ref = rows.T
-    for column, (low, high) in ((voltage_v, VALID_CELL_V), (temperature_c, VALID_TEMPERATURE_C)):
-        column[(column < low) | (column > high)] = np.nan
-    return Measurement(str(path), time_s, current_a, voltage_v, temperature_c, soc_ref)
+    """Of a file with bmsd's own titles, which leave nothing to survey."""
+    return measurement(Table(Grid(path, Hints()), with_soc_ref=True))
 
 
-def read_samples(path: Path, max_current_a: float, progress: Progress | None = None) -> Iterator[Sample]:
-    """A Sample for each row."""
-    last_s, dropped = None, Counter[str]()
-    for row in read_rows(path, progress):
+def pack_table(
+    grid: Grid, spec: PackSpec, cells_said: bool, with_soc_ref: bool = False, progress: Progress | None = None
+) -> tuple[Table, PackSpec]:
+    """The table, surveyed, and the pack that it holds. `spec` has the cells and strings that were given."""
+    table = Table(grid, with_soc_ref, spec.cells_in_series)
+    spec = _spec_for(table, spec, cells_said)
+    survey(table, spec.profile, spec.pack_capacity_ah, spec.cells_in_series, progress)
+    return table, spec
+
+
+def _spec_for(table: Table, spec: PackSpec, cells_said: bool) -> PackSpec:
+    columns, title = len(table.columns["voltage"]), table.title("voltage")
+    spec = replace(spec, voltages=table.voltages, measures_current=True)
+    if table.voltages == "min_max" and not cells_said:
+        raise InputError(f"{table.path}: gives only the lowest and highest cell; say how many with --cells")
+    if table.voltages == "cells" and columns == 1:
+        if VALID_CELL_V[1] < table.typical_v < 1000 * VALID_CELL_V[0]:
+            raise InputError(
+                f"{table.path}: {title!r} is near {table.typical_v:.4g} V, too much for one cell; "
+                "if it is a pack's voltage, say how many cells with --cells"
+            )
+        return replace(spec, cells=1, strings=1)
+    if table.voltages == "cells":
+        if cells_said and columns != spec.cells:
+            raise InputError(
+                f"{table.path}: has {columns} cell voltages, not {spec.cells}; correct the number of cells, "
+                "or name their columns with --column 'voltage=TITLE{n}'"
+            )
+        spec = replace(spec, cells=columns)
+    if spec.cells % spec.strings:
+        raise InputError(f"{table.path}: {spec.cells} cells do not make {spec.strings} equal strings")
+    if table.voltages == "cells" and not cells_said and spec.strings == 1:
+        table.notes.append(f"its {columns} cells are taken to be in series; if they are not, give --strings")
+    return spec
+
+
+def read_samples(
+    table: Table, spec: PackSpec, progress: Progress | None = None
+) -> Iterator[tuple[Sample, float]]:
+    """A Sample for each row, and the row's soc_ref, which is for the report alone."""
+    last_s, screen, channels = None, _Screen(), spec.channels
+    sensors = len(table.columns.get("temperature", []))
+    per_cell = sensors // channels if spec.voltages == "cells" and sensors % channels == 0 else 0
+    in_series = spec.cells_in_series
+    pack_range_v = (in_series * VALID_CELL_V[0], in_series * VALID_CELL_V[1])
+    for row in table.rows(progress):
         duration_s = 0.0 if last_s is None else row.time_s - last_s
         last_s = row.time_s
-        current_a = _valid(row.current_a, (-max_current_a, max_current_a))
-        voltage_v = _valid(row.voltage_v, VALID_CELL_V)
-        temperature_c = _valid(row.temperature_c, VALID_TEMPERATURE_C)
-        for name, kept in (
-            ("current_a", current_a),
-            ("voltage_v", voltage_v),
-            ("temperature_c", temperature_c),
-        ):
-            dropped[name] += math.isnan(kept) and not math.isnan(getattr(row, name))
+        (current_a,) = screen("current", [row.current_a], (-spec.max_current_a, spec.max_current_a))
+        if spec.voltages == "pack_voltage":
+            (pack_v,) = screen("voltage", row.voltage_v, pack_range_v)
+            voltages_v = [pack_v / in_series]
+        else:
+            (pack_v,) = screen("pack_voltage", [row.pack_voltage_v], pack_range_v)
+            voltages_v = screen("voltage", row.voltage_v, VALID_CELL_V)
+        sensed_c = screen("temperature", row.temperature_c, VALID_TEMPERATURE_C)
+        if per_cell == 1:
+            temperatures_c = sensed_c
+        elif per_cell:
+            temperatures_c = [
+                _mean(sensed_c[first : first + per_cell]) for first in range(0, sensors, per_cell)
+            ]
+        else:
+            temperatures_c = [_mean(sensed_c)] * channels
         charge_ah = 0.0 if math.isnan(current_a) else current_a * duration_s / SECONDS_PER_HOUR
-        yield Sample(
+        voltage_v = np.array(voltages_v)
+        lowest_v, highest_v = _extremes(voltages_v)
+        sample = Sample(
             time_s=row.time_s,
             duration_s=duration_s,
             current_a=current_a,
             charged_ah=max(charge_ah, 0.0),
             discharged_ah=max(-charge_ah, 0.0),
-            voltage_v=np.array([voltage_v]),
-            fresh=np.array([not math.isnan(voltage_v)]),
-            current_at_reading_a=np.array([current_a]),
-            temperature_c=np.array([temperature_c]),
-            lowest_v=voltage_v,
-            highest_v=voltage_v,
+            voltage_v=voltage_v,
+            fresh=~np.isnan(voltage_v),
+            current_at_reading_a=np.array([current_a] * channels),
+            temperature_c=np.array(temperatures_c),
+            lowest_v=lowest_v,
+            highest_v=highest_v,
+            pack_voltage_v=pack_v,
+            temperature_range_c=(math.nan, math.nan) if per_cell == 1 else _extremes(sensed_c),
         )
-    for name, count in (+dropped).items():
-        log.warning("%s: ignored %d impossible values of %s; check the unit", path, count, name)
+        yield sample, row.soc_ref
+    for role, count in screen.dropped.items():
+        columns = table.columns[role]
+        titles = columns[0].title + (f" to {columns[-1].title}" if len(columns) > 1 else "")
+        log.warning(
+            "%s: ignored %d impossible values of %s; check the sensor, or give --unit %s=UNIT",
+            table.path,
+            count,
+            titles,
+            role,
+        )

@@ -1,26 +1,23 @@
 """Run a recorded file through the engine."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from bmsd.canbus.decoder import Decoder
-from bmsd.canbus.logs import read_frames
 from bmsd.errors import InputError
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
-from bmsd.records.states_csv import StatesCsv
+from bmsd.estimation.state import PackState
 from bmsd.records.summary import Summary
-from bmsd.textfiles import Progress
 
 log = logging.getLogger(__name__)
 
 
-def log_samples(
-    path: Path, decoder: Decoder, channel: str, progress: Progress | None = None
-) -> Iterator[Sample]:
+def log_samples(path: Path, decoder: Any, channel: str, progress: Any = None) -> Iterator[Sample]:
+    from bmsd.canbus.logs import read_frames
+
     for time_s, frame in read_frames(path, channel, progress):
         yield from decoder.feed(time_s, frame)
     yield from decoder.sampler.finish()
@@ -30,16 +27,24 @@ def log_samples(
         log.warning("%s: %s", path, trouble)
 
 
-def replay(path: Path, samples: Iterable[Sample], spec: PackSpec, table: StatesCsv | None) -> dict[str, Any]:
+def replay(
+    path: Path,
+    samples: Iterable[Sample],
+    spec: PackSpec,
+    engine: Engine,
+    listeners: Sequence[Callable[[PackState], None]] = (),
+) -> dict[str, Any]:
     """Returns the summary's figures."""
-    engine, summary = Engine(spec), Summary(spec.cells)
+    summary = Summary(spec)
     for sample in samples:
         state = engine.step(sample)
-        summary.add(sample, state)
-        if table:
-            table.write(state)
-    if summary.empty:
+        for alert in summary.add(sample, state):
+            if alert.kind != "profile_mismatch":  # which has the last word, below
+                log.warning("%s, at %.0f s: %s", path, state.time_s, alert.message, extra={"alert": alert})
+        for listener in listeners:
+            listener(state)
+    if summary.last is None:
         raise InputError(f"{path}: too short to hold one step; give a longer recording")
-    if state.mismatch:
-        log.warning("%s: do not trust this estimate: %s", path, state.mismatch)
+    if summary.last.mismatch:
+        log.warning("%s: do not trust this estimate: %s", path, summary.last.mismatch)
     return summary.figures()
