@@ -87,23 +87,42 @@ install_system_packages() {
     fail "bmsd needs Python 3.11 or newer at $PYTHON, as in Raspberry Pi OS 12 (Bookworm)"
 }
 
+# pip builds in place, and would leave root's files in the user's folder.
+copy_source() {
+  [[ -d $source ]] || return 0
+  mkdir "$scratch/source"
+  tar -C "$source" -c --exclude='./.*' --exclude=./{build,dist,deploy/config} --exclude={'*.egg-info',__pycache__} \
+    --exclude-tag-all=pyvenv.cfg . | tar -C "$scratch/source" -x
+  source=$scratch/source
+}
+
+fingerprint() {
+  echo "$extras $(realpath $PYTHON)"
+  if [[ -d $source ]]; then # not the top folder's other files: `bmsd init` may have written its config there
+    (cd "$source" && find pyproject.toml ./*/ -type f -exec cksum {} + | sort | cksum)
+  else
+    cksum <"$source"
+  fi
+}
+
 # Each version gets a venv of its own, so that the running one is whole until the new one is.
 build_release() {
+  local made_from
+  made_from=$(fingerprint)
+  if [[ -n $config$can && $made_from == "$(cat "$CURRENT/made-from" 2>/dev/null)" ]]; then
+    release=$(readlink "$CURRENT") # only settings change, which needs no network
+    return
+  fi
   mkdir -p "$HOME_DIR"
   release=$(mktemp -d "$HOME_DIR/release-XXXXXX")
   chmod 755 "$release"
-  if [[ -d $source ]]; then # pip builds in place, and would leave root's files in the user's folder
-    mkdir "$scratch/source"
-    tar -C "$source" -c --exclude='./.*' --exclude=./build --exclude=./dist --exclude='*.egg-info' . |
-      tar -C "$scratch/source" -x
-    source=$scratch/source
-  fi
   say "Installing bmsd and its dependencies..."
   $PYTHON -m venv --without-pip "$release"
   $PYTHON -m pip --python "$release/bin/python" install --quiet --prefer-binary --no-cache-dir \
     --disable-pip-version-check --root-user-action=ignore "$(realpath "$source")${extras:+[$extras]}" ||
     fail "pip could not install bmsd, for the reason above; nothing has changed"
   echo "$extras" >"$release/extras"
+  echo "$made_from" >"$release/made-from"
   # Paths that bmsd writes into a config then outlive this version.
   sed -i "1s|.*|#!$CURRENT/bin/python|" "$release/bin/bmsd"
   install -m 755 "$release"/lib/python3*/site-packages/bmsd/systemd/can-up.sh "$release/bin/bmsd-can-up"
@@ -138,9 +157,9 @@ start_or_go_back() {
   started=true
   previous=$(readlink "$CURRENT" || true)
   ! systemctl is-active --quiet bmsd || was_running=true
-  [[ -z $previous ]] || systemctl stop bmsd
+  [[ ! -f $UNIT_DIR/bmsd.service ]] || systemctl stop bmsd
   switch_to "$release" "$scratch/new-config"
-  systemctl enable --quiet bmsd
+  systemctl enable --quiet --no-reload bmsd
   [[ ! -f $CONFIG ]] || say "Starting the service..."
   systemctl start bmsd 2>/dev/null && return
   systemctl stop bmsd
@@ -157,7 +176,8 @@ set_up_can() {
   local settings=$CONFIG_DIR/$can.conf others
   others=$(grep -sEv '^(BITRATE|LISTEN_ONLY)=' "$settings" || true)
   printf '%s\n' "BITRATE=$bitrate" "LISTEN_ONLY=$listen_only" ${others:+"$others"} >"$settings"
-  systemctl enable --quiet "bmsd-can@$can"
+  systemctl enable --quiet "bmsd-can@$can" 2>"$scratch/remarks" || # it remarks on an absent interface
+    fail "$(<"$scratch/remarks")"
   if [[ ! -e /sys/class/net/$can ]]; then
     say "There is no $can yet; it will be brought up when it appears. A CAN hat needs its overlay: see docs/install.md."
   elif ! systemctl start "bmsd-can@$can" 2>/dev/null; then
@@ -179,6 +199,7 @@ install_or_upgrade() {
   scratch=$(mktemp -d)
   trap clean_up EXIT
   install_system_packages
+  copy_source
   build_release
   stage_config
   start_or_go_back

@@ -33,7 +33,7 @@ def sh(command, status=0):
 
 
 def install(options, status=0):
-    return sh(f"PIP_NO_INDEX=1 PYTHONPATH=/opt/dependencies {INSTALLER} {options}", status)
+    return sh(f"PIP_NO_INDEX=1 PIP_NO_DEPS=1 PYTHONPATH=/opt/dependencies {INSTALLER} {options}", status)
 
 
 def write(path, text, mode=0o644):
@@ -118,6 +118,7 @@ pack = Pack()
 
 
 def prepare_the_machine():
+    Path("/proc/sys/kernel/randomize_va_space").write_text("0")  # lets the emulator reuse its translations
     sh("ip link del vcan0")
     sh("systemctl start systemd-udevd")
     sh("mkdir -p /opt/dependencies && mount --bind dependencies /opt/dependencies")
@@ -136,13 +137,32 @@ def prepare_the_machine():
     pack.start()
 
 
-def installs_and_is_ready_with_no_bus():
-    said = install("--from good/*.whl --config pack.toml --can vcan0 --bitrate 500000")
+def installs_and_waits_for_a_config():
+    said = install("--from good/*.whl --can vcan0 --bitrate 500000")
     assert "no vcan0 yet" in said, said
-    assert metric("bmsd_pack_online") == metric("bmsd_can_open") == 0  # ready means serving: no waiting
-    assert unit("UnitFileState") == "enabled"
+    assert (unit("UnitFileState"), unit("ActiveState")) == ("enabled", "inactive")
     assert "LISTEN_ONLY=on" in Path("/etc/bmsd/vcan0.conf").read_text()
     assert sh("PYTHONPATH=/opt/dependencies /usr/local/bin/bmsd --version").startswith("bmsd")
+
+
+def refuses_mistaken_options():
+    mistakes = {
+        "--can can0": "needs --bitrate",
+        "--can can0 --bitrate 500k": "bits a second",
+        "--can=../can0 --bitrate=500000": "give a name",
+        "--config absent.toml": "not a file",
+        "--config": "needs a value",
+        "--uninstall --can can0": "no other option",
+    }
+    for options, cause in mistakes.items():
+        assert cause in install(options, status=2)
+
+
+def takes_a_config_and_is_ready_with_no_bus():
+    release = Path("/opt/bmsd/current").resolve()
+    install("--from good/*.whl --config pack.toml")
+    assert metric("bmsd_pack_online") == metric("bmsd_can_open") == 0  # ready means serving: no waiting
+    assert Path("/opt/bmsd/current").resolve() == release
 
 
 def runs_unprivileged_in_a_sandbox():
@@ -234,7 +254,9 @@ def uninstalls_and_keeps_its_config_and_state():
 
 STEPS = [
     prepare_the_machine,
-    installs_and_is_ready_with_no_bus,
+    installs_and_waits_for_a_config,
+    refuses_mistaken_options,
+    takes_a_config_and_is_ready_with_no_bus,
     runs_unprivileged_in_a_sandbox,
     publishes_once_the_interface_is_plugged_in,
     counts_error_frames_and_reads_on_after_bus_off,
