@@ -45,18 +45,22 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _only_member(path: Path, archive: zipfile.ZipFile) -> IO[bytes]:
+def _only_member(path: Path, stored: IO[bytes]) -> IO[bytes]:
+    try:
+        archive = zipfile.ZipFile(stored)
+    except ValueError as error:
+        raise zipfile.BadZipFile(error) from None
     members = [
         member
         for member in archive.infolist()
-        if not member.is_dir() and not member.filename.startswith("__MACOSX/")
+        if not member.filename.endswith("/") and not member.filename.startswith("__MACOSX/")
     ]
     if len(members) != 1:
         raise InputError(f"{path}: is a zip archive of {len(members)} files; unpack the one that you mean")
     try:
         return archive.open(members[0])
-    except RuntimeError:
-        raise InputError(f"{path}: is encrypted, or packed in an unusual way; unpack it first") from None
+    except (RuntimeError, ValueError):
+        raise InputError(f"{path}: is encrypted, damaged or packed in an unusual way; unpack it first") from None
 
 
 @contextmanager
@@ -73,7 +77,7 @@ def _opened(path: Path) -> Iterator[tuple[io.BufferedReader, io.BufferedReader]]
             elif head.startswith(b"\xfd7zXZ\0"):
                 content = stack.enter_context(lzma.LZMAFile(stored))
             elif head.startswith(ZIP_MAGIC):
-                content = _only_member(path, stack.enter_context(zipfile.ZipFile(stored)))
+                content = stack.enter_context(_only_member(path, stored))
             yield stored, content
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
         if isinstance(error, OSError) and error.strerror:

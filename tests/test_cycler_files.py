@@ -245,8 +245,10 @@ def test_a_workbook_that_unpacks_too_large_is_refused_unopened(saved):
         ("t,i,v\n" + "".join(f"{n // 6 * 60},0,3.8\n" for n in range(30)), "most rows repeat the time"),
         ("t,i,v\n0,1,3.8\n1,1,3.8\n2,1,3.8\n7200,1,3.9\n", "counted for 2.0 h"),
         ("t,i,v\n0,1,3.8\n900,1,3.8\n", "does not show which way"),
+        ("t,i,v\n" + "".join(f"{9 * n},{-n % 4},{3.9 - n // 50 / 9}\n" for n in range(99)), "does not show"),
+        ("t,i,v\n" + "".join(f"{60 * n},{0.9**n},{4.2 - n % 2 / 500}\n" for n in range(30)), "does not show"),
     ],
-    ids=["hours", "minutes", "coarse clock", "logger off", "flat"],
+    ids=["hours", "minutes", "coarse clock", "logger off", "flat", "frozen", "held voltage"],
 )
 def test_doubts_are_warnings(content, warning, saved, caplog):
     read(saved(content))

@@ -12,6 +12,9 @@ _LEAST_STEP_SHARE = 0.2
 _LEAST_STEP_C = 0.02
 _LEAST_STEP_V = 0.002
 _LEAST_TREND_SOC = 0.01
+_LEAST_ANSWERED = 0.25
+_LEAST_FROZEN_TREND_SOC = 0.2
+"""Readings that freeze for minutes jump at random when they wake; only a long drift outweighs that."""
 _LEAST_TREND_V = 0.01
 _AGREEMENT = 0.5
 _OCV_DOUBT_V = 0.1
@@ -71,7 +74,7 @@ class Physics:
         sizes = np.frexp(step)[1]
         for size in np.unique(sizes[step != 0]).tolist():
             answer_v = (np.sign(step) * step_v)[(sizes == size) & (step != 0)]
-            sums = np.array([len(answer_v), answer_v.sum(), np.abs(answer_v).sum()])
+            sums = np.array([len(answer_v), answer_v.sum(), np.abs(answer_v).sum(), np.count_nonzero(answer_v)])
             self._steps[size] = self._steps.get(size, 0.0) + sums
 
     def _add_trend(self, current: Floats, voltage_v: Floats, charge: Floats) -> None:
@@ -83,24 +86,28 @@ class Physics:
             min(self._lowest_v, slow_v.min()),
             max(self._highest_v, slow_v.max()),
         )
-        if np.ptp(slow_v) >= _LEAST_TREND_V:
+        # While a charger holds the voltage, the two drivers cancel, and neither says anything.
+        if min(np.ptp(slow_v), np.ptp(voltage_v)) >= _LEAST_TREND_V:
             unloaded_v = voltage_v - by_current * drivers[:, 0]
             correlation = np.sign(by_charge) * min(slow_v.std() / max(unloaded_v.std(), 1e-12), 1)
             self._trend += np.ptp(charge) * np.array([correlation, 1])
 
     def _step_sums(self, capacity: float | None) -> Floats:
-        """Of the large steps of current: their count, the voltage's answer to them, and its magnitude."""
+        """Of the large steps of current: their count, the voltage's answer, its magnitude, and how
+        many it answered at all."""
         least = max(_LEAST_STEP_SHARE * self.peak_current, _LEAST_STEP_C * (capacity or 0))
-        return sum((sums for size, sums in self._steps.items() if 2.0**size > least), np.zeros(3))
+        return sum((sums for size, sums in self._steps.items() if 2.0**size > least), np.zeros(4))
 
     def sign(self, capacity: float | None) -> int:
         """1 if the current is positive when charging, -1 if negative, 0 if the record does not tell.
         Voltage rises with a step toward charging, and with the charge taken in."""
-        count, answer_v, magnitude_v = self._step_sums(capacity)
-        if count and abs(answer_v) >= max(_AGREEMENT * magnitude_v, _LEAST_STEP_V * count):
+        count, answer_v, magnitude_v, answered = self._step_sums(capacity)
+        frozen = answered < _LEAST_ANSWERED * count
+        if count and not frozen and abs(answer_v) >= max(_AGREEMENT * magnitude_v, _LEAST_STEP_V * count):
             return int(np.sign(answer_v))
         agreeing, weight = self._trend
-        if self.has_moved(capacity) and abs(agreeing) > _AGREEMENT * weight:
+        least_soc = _LEAST_FROZEN_TREND_SOC if frozen else _LEAST_TREND_SOC
+        if self.charge_span > least_soc * (capacity or 0) and abs(agreeing) > _AGREEMENT * weight:
             return int(np.sign(agreeing))
         return 0
 
@@ -109,7 +116,7 @@ class Physics:
 
     def contradicts_itself(self, capacity: float | None) -> bool:
         """Whether the voltage answers the current plainly, but as often one way as the other."""
-        count, answer_v, magnitude_v = self._step_sums(capacity)
+        count, answer_v, magnitude_v, _ = self._step_sums(capacity)
         return bool(magnitude_v > 5 * _LEAST_STEP_V * count and abs(answer_v) < _AGREEMENT * magnitude_v)
 
     def least_soc_span(self, profile: Profile) -> float:

@@ -11,6 +11,7 @@ DAY_S = 86400.0
 _HOUR_S = 3600.0
 _LONGEST = 60
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
 _CLOCK = re.compile(
     r"(?:(?P<days>\d{1,5})(?: ?d(?:ays?)?,? *|[.:](?=\d+:\d+:)))?"
     r"(?P<first>\d{1,7}):(?P<second>[0-5]?\d)(?::(?P<third>[0-5]?\d|60))?(?P<fraction>[.,]\d+)?"
@@ -18,7 +19,7 @@ _CLOCK = re.compile(
 )
 _DATE = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})[-/., ] ?(?P<c>\d{1,4})"
+    rf"(?P<a>\d{{1,4}}|{_MONTH})(?P<mark>[-/. ]) ?(?P<b>\d\d?|{_MONTH})[-/., ] ?(?P<c>\d{{1,4}})"
     r"(?:(?:t|_|,? +)(?P<clock>\d{1,2}:[\d:.,]+(?: ?[ap]\.?m\.?)?)"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?"
 )
