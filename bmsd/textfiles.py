@@ -60,7 +60,9 @@ def _only_member(path: Path, stored: IO[bytes]) -> IO[bytes]:
     try:
         return archive.open(members[0])
     except (RuntimeError, ValueError):
-        raise InputError(f"{path}: is encrypted, damaged or packed in an unusual way; unpack it first") from None
+        raise InputError(
+            f"{path}: is encrypted, damaged or packed in an unusual way; unpack it first"
+        ) from None
 
 
 @contextmanager

@@ -74,7 +74,9 @@ class Physics:
         sizes = np.frexp(step)[1]
         for size in np.unique(sizes[step != 0]).tolist():
             answer_v = (np.sign(step) * step_v)[(sizes == size) & (step != 0)]
-            sums = np.array([len(answer_v), answer_v.sum(), np.abs(answer_v).sum(), np.count_nonzero(answer_v)])
+            sums = np.array(
+                [len(answer_v), answer_v.sum(), np.abs(answer_v).sum(), np.count_nonzero(answer_v)]
+            )
             self._steps[size] = self._steps.get(size, 0.0) + sums
 
     def _add_trend(self, current: Floats, voltage_v: Floats, charge: Floats) -> None:

@@ -37,6 +37,10 @@ def span(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
+def times(count: int) -> str:
+    return {1: "once", 2: "twice"}.get(count, f"{count} times")
+
+
 def alert_line(alert: dict[str, Any]) -> str:
     return str(alert["message"]) + ("" if alert["active"] else " (cleared)")
 
@@ -105,7 +109,7 @@ def in_words(figures: dict[str, Any]) -> list[tuple[str, str]]:
         * (figures["cells"] > 1),
         "recalibrated": listed(
             *(
-                f"{'once' if count == 1 else f'{count} times'} {REASONS.get(reason, reason)}"
+                f"{times(count)} {REASONS.get(reason, reason)}"
                 for reason, count in figures["event_counts"].items()
             )
         ),

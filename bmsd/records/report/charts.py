@@ -15,6 +15,7 @@ _MOST_TICKS = 6
 
 class Axis(NamedTuple):
     values: Floats
+    """From 0 up, or from 1 if whole."""
     label: str
     whole: bool = False
     """Whether it counts things."""
@@ -73,8 +74,17 @@ class Chart:
     def band(self, low: Floats, high: Floats, label: str = "", colour: int = 0) -> Self:
         return self._add("band", colour, label, low, high)
 
-    def dots(self, y: Floats, label: str = "", colour: int = 0) -> Self:
-        return self._add("dots", colour, label, y, y)
+    def dots(self, y: Floats) -> Self:
+        """The lowest and the highest are named, as their place is hard to read among a hundred."""
+        self._add("dots", 0, "", y, y)
+        known = y[np.isfinite(y)]
+        if len(known) and np.ptp(known) > 0:
+            for side, colour, index in (("lowest", 3, np.nanargmin(y)), ("highest", 1, np.nanargmax(y))):
+                alone = np.where(np.arange(len(y)) == index, y, np.nan)
+                self._add(
+                    "dots", colour, f"{side}: {self._x.label} {self._x.values[index]:.0f}", alone, alone
+                )
+        return self
 
     def whiskers(self, low: Floats, high: Floats, label: str = "", colour: int = 0) -> Self:
         return self._add("whiskers", colour, label, low, high)
@@ -100,7 +110,7 @@ class Chart:
         margin = max(0.04 * (high - low), (self._least_span - (high - low)) / 2)
         y_scale = _Scale(max(low - margin, -0.02 * margin) if low >= 0 else low - margin, high + margin)
         x, pad = self._x.values, 0.5 * self._x.whole
-        x_scale = _Scale(float(x.min()) - pad, float(x.max()) + pad, self._x.whole)
+        x_scale = _Scale(pad, float(x.max()) + pad, self._x.whole)
 
         grid = [f"M0 {_SIZE * (1 - at):.0f}H{_SIZE}" for at, _ in y_scale.ticks]
         grid += [f"M{_SIZE * at:.0f} 0V{_SIZE}" for at, _ in x_scale.ticks]

@@ -62,7 +62,7 @@ def fit_report(
         (
             one.name,
             span(np.ptp(one.record.time_s)),
-            f"{np.median(one.record.temperature_c):.0f}",
+            str(round(np.median(one.record.temperature_c))),
             f"{max(100 * one.record.soc.min(), 0):.0f}\N{EN DASH}{100 * one.record.soc.max():.0f}",
             f"{1000 * one.fit.rmse_v:.1f}",
         )
@@ -111,11 +111,10 @@ def _record_charts(one: Fitted) -> list[Chart]:
     elapsed_s, error_v = record.time_s - record.time_s[0], one.fit.error_v
     trace.add_rows(np.column_stack([elapsed_s, record.voltage_v, record.voltage_v - error_v, 1000 * error_v]))
     size_s, label = time_unit(elapsed_s[-1])
-    time, measured, error = Axis(trace["time_s"].mean / size_s, label), trace["measured_v"], trace["error_mv"]
+    time, error = Axis(trace["time_s"].mean / size_s, label), trace["error_mv"]
     return [
         Chart("Voltage, V", time, 0.02)
-        .band(measured.low, measured.high, colour=1)
-        .line(measured.mean, "measured", 1)
+        .line(trace["measured_v"].mean, "measured", 1)
         .line(trace["model_v"].mean, "model"),
         Chart("Measured less modelled voltage, mV", time, 5)
         .band(error.low, error.high, "range")

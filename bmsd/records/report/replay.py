@@ -13,7 +13,7 @@ from bmsd.estimation.state import PackState
 from bmsd.records.report.charts import Axis, Chart, panels, time_unit
 from bmsd.records.report.page import Html, bullets, document, section, table, tag, tiles
 from bmsd.records.report.trace import Trace
-from bmsd.records.wording import REASONS, alert_line, amount, in_words, percent, span
+from bmsd.records.wording import REASONS, alert_line, amount, in_words, percent, span, times
 
 _OF_STATE = (
     "time_s",
@@ -137,8 +137,13 @@ class ReplayReport:
             yield f"Cell {figures['weakest_cell_last']} is the one that holds the pack back."
         if self._residuals:
             rms_mv = 1000 * math.sqrt(self._residual_squares / self._residuals)
-            advice = " A profile from bmsd fit would follow this cell more closely." * spec.profile.is_generic
+            advice = " A profile from bmsd fit may follow this cell more closely." * spec.profile.is_generic
             yield f"The model follows the measured voltage to {rms_mv:.1f} mV RMS.{advice}"
+        if restarts := figures["event_counts"].get("contradiction"):
+            yield (
+                f"The voltage contradicted the count {times(restarts)}, and the estimate started again. "
+                "Frozen readings, a wrong capacity or a wrong profile do that."
+            )
         alerts = figures["alerts"]
         active = sum(alert["active"] for alert in alerts)
         yield (
