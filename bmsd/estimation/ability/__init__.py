@@ -1,10 +1,13 @@
 """What the pack can still do: resistance, energy, power, life, and the totals."""
 
+import math
 from typing import Any
 
-import numpy as np
-
 from bmsd.arrays import Floats
+from bmsd.estimation.ability.energy import EnergyGauge
+from bmsd.estimation.ability.life import LifeHistory
+from bmsd.estimation.ability.limits import LimitsInForce
+from bmsd.estimation.ability.power import PowerAdviser
 from bmsd.estimation.ability.readings import LatestReadings
 from bmsd.estimation.ability.resistance import Resistance
 from bmsd.estimation.ability.totals import UNCOUNTED, Counter
@@ -21,6 +24,10 @@ class Ability:
         self._counter = Counter(spec)
         self._latest = LatestReadings(spec)
         self._resistance = Resistance(spec, soc_filter.model.tables, self._latest)
+        self._limits = LimitsInForce(spec)
+        self._energy = EnergyGauge(spec, soc_filter, self._latest)
+        self._power = PowerAdviser(spec, soc_filter.model.tables, self._latest, self._resistance)
+        self._life = LifeHistory(spec)
 
     def parts(self) -> Parts:
         return {
@@ -28,6 +35,9 @@ class Ability:
             "latest": self._latest,
             "resistance": self._resistance,
             "response": self._resistance.response,
+            **self._energy.parts(),
+            "power_cadence": self._power.cadence,
+            "life": self._life,
         }
 
     def track_resistance(self, sample: Sample, soc: Floats) -> tuple[Floats, Floats]:
@@ -40,12 +50,23 @@ class Ability:
     def step(self, sample: Sample, state: PackState) -> dict[str, Any]:
         """The fields of PackState that this fills in."""
         spec, cells = self._spec, state.cells
+        window = self._limits.step(sample.bms)
+        energy = self._energy.step(sample.duration_s, state, window)
         if not spec.measures_current:
-            return {"totals": UNCOUNTED}
+            return {"energy": energy, "totals": UNCOUNTED}
         self._resistance.note_new(cells)
         mean_ohm = float(cells.resistance_ohm.sum()) / spec.channels
+        life = self._life.step(
+            0.0 if math.isnan(sample.current_a) else sample.duration_s,
+            sample.discharged_ah / spec.strings,
+            state.soh,
+            float(cells.capacity_std_ah[cells.capacity_ah.argmin()]) / spec.capacity_ah,
+        )
         return {
             "resistance_ohm": mean_ohm * spec.cells_in_series / spec.strings,
-            "resistance_soh": float(np.min(cells.resistance_soh)),
+            "resistance_soh": float(cells.resistance_soh.min()),
+            "energy": energy,
+            "power_limits": self._power.step(sample, state, window),
+            "life": life,
             "totals": self._counter.step(sample, state.voltage_v),
         }

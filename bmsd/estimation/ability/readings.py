@@ -16,6 +16,7 @@ from bmsd.estimation.spec import PackSpec
 RATE, TRANSFER, CHARGE, VOLTAGE = 0, 1, -2, -1
 LAGGED, DRIVE = slice(2, CHARGE), slice(0, CHARGE)
 RESISTANCES = slice(tables.OHMIC, None)
+SUSTAINED_S = 120.0
 
 
 def pulse_drive(rate_c: Floats, duration_s: Floats, time_constants_s: Floats) -> Floats:
@@ -29,14 +30,14 @@ class LatestReadings(Remembering):
     """Rates are the pack's current over its rated capacity, as if the strings shared it evenly."""
 
     KEPT_PER_CELL = ("cells", "temperature_c")
-    KEPT = ("lagged_c", "charge")
+    KEPT = ("lagged_c", "sustained_c", "charge")
 
     def __init__(self, spec: PackSpec) -> None:
         self._capacity_ah = spec.pack_capacity_ah
         self.time_constants_s = np.array([branch.time_constant_s for branch in spec.profile.branches])
         self.lagged_c = np.zeros(len(self.time_constants_s))
-        self.charge = 0.0
-        """Net, in rated capacities. Only its changes mean anything."""
+        self.sustained_c = self.charge = 0.0
+        """The charge is net, in rated capacities. Only its changes mean anything."""
         self.cells = np.full((spec.channels, len(self.lagged_c) + 4), np.nan)
         self.temperature_c = np.full(spec.channels, ASSUMED_TEMPERATURE_C)
         """The last one known, or that of the other cells."""
@@ -47,6 +48,7 @@ class LatestReadings(Remembering):
         self.lagged_c = relax(
             self.lagged_c, np.array(rate_c), np.exp(-sample.duration_s / self.time_constants_s)
         )
+        self.sustained_c -= (rate_c - self.sustained_c) * math.expm1(-sample.duration_s / SUSTAINED_S)
         self.charge += rate_c * sample.duration_s / SECONDS_PER_HOUR
 
         newest = self._newest

@@ -1,0 +1,87 @@
+"""What "the present load" is, when the current jumps about."""
+
+import math
+from typing import NamedTuple
+
+from bmsd.estimation.memory import Remembering
+
+IDLE_C = 0.002
+_RECENT_S, _DISCHARGE_MEMORY_S = 300.0, 1200.0
+_INTERLUDE_S = 60.0
+"""Braking or a halt up to this long is part of a discharge, and a cloud is part of a charge."""
+_LEAST_NET_SHARE = 0.1
+
+
+class Discharge(NamedTuple):
+    """Magnitudes."""
+
+    mean_c: float
+    busy_c: float
+    """The rate at which the average Ah flows."""
+    gross_per_net: float
+    """Above 1 when charge is put back on the way, and pays the losses twice more."""
+
+
+def _direction(rate_c: float) -> int:
+    return (rate_c > IDLE_C) - (rate_c < -IDLE_C)
+
+
+class RecentLoad(Remembering):
+    """The mean of the last minutes. It starts anew when the pack turns to charging, discharging or rest."""
+
+    KEPT = ("rate_c", "power_w", "_weight", "_against_s")
+
+    def __init__(self) -> None:
+        self.rate_c = self.power_w = self._weight = self._against_s = 0.0
+
+    def step(self, duration_s: float, rate_c: float, power_w: float) -> None:
+        if math.isnan(rate_c + power_w):
+            self._against_s += duration_s
+            if self._against_s >= _INTERLUDE_S:
+                self.rate_c = self.power_w = self._weight = 0.0
+            return
+        turned = _direction(rate_c) != _direction(self.rate_c)
+        self._against_s = (self._against_s + duration_s) * turned
+        if self._against_s >= _INTERLUDE_S:
+            self._weight = self._against_s = 0.0
+        share = -math.expm1(-duration_s / _RECENT_S)
+        self._weight += share * (1 - self._weight)
+        gain = share / self._weight if self._weight else 1.0
+        self.rate_c += gain * (rate_c - self.rate_c)
+        self.power_w += gain * (power_w - self.power_w)
+
+
+class DischargeLoad(Remembering):
+    """The discharge that is under way, or else the last one."""
+
+    KEPT = ("_seconds", "_net", "_gross", "_squared", "_open_s", "_open_net", "_open_gross", "_open_squared")
+
+    def __init__(self) -> None:
+        self._seconds = self._net = self._gross = self._squared = 0.0
+        # The sums since current was last drawn. They count if it is soon drawn again.
+        self._open_net = self._open_gross = self._open_squared = 0.0
+        self._open_s = 2 * _INTERLUDE_S
+
+    def step(self, duration_s: float, rate_c: float) -> None:
+        drawing = rate_c < -IDLE_C
+        if drawing and self._open_s > _INTERLUDE_S:
+            self._open_s = self._open_net = self._open_gross = self._open_squared = 0.0
+        self._open_s += duration_s
+        if not math.isnan(rate_c):
+            self._open_net -= rate_c * duration_s
+            self._open_gross += abs(rate_c) * duration_s
+            self._open_squared += rate_c**2 * duration_s
+        if drawing:
+            kept = math.exp(-self._open_s / _DISCHARGE_MEMORY_S)
+            self._seconds = self._seconds * kept + self._open_s
+            self._net = self._net * kept + self._open_net
+            self._gross = self._gross * kept + self._open_gross
+            self._squared = self._squared * kept + self._open_squared
+            self._open_s = self._open_net = self._open_gross = self._open_squared = 0.0
+
+    @property
+    def discharge(self) -> Discharge:
+        if self._gross <= 0:
+            return Discharge(0.0, 0.0, 1.0)
+        net = max(self._net, _LEAST_NET_SHARE * self._gross)
+        return Discharge(net / self._seconds, self._squared / self._gross, self._gross / net)
