@@ -4,7 +4,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
 from pydantic_core import ErrorDetails
 
 from bmsd.errors import InputError, nearest, suggest
@@ -30,6 +38,15 @@ def beside_file(path: Path | str, info: ValidationInfo) -> Path:
 RelativePath = Annotated[Path, Field(strict=False), AfterValidator(beside_file)]
 
 
+OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+"""For a list whose brackets may be left out."""
+
+
+def short_for(key: str) -> BeforeValidator:
+    """For a table that may be written as the text of its main key."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
 def one_of(*choices: str) -> AfterValidator:
     def check(value: str) -> str:
         if value not in choices:
@@ -43,12 +60,28 @@ def validate(model: type[SectionT], data: object, path: Path) -> SectionT:
     try:
         return model.model_validate(data, context={"folder": path.parent})
     except ValidationError as error:
-        problems = [f"{path}: {_explain(model, detail)}" for detail in error.errors()[:MAX_ERRORS_SHOWN]]
+        problems = [
+            f"{path}: {_explain(model, data, detail)}" for detail in error.errors()[:MAX_ERRORS_SHOWN]
+        ]
         raise InputError("\n".join(problems)) from None
 
 
-def _explain(model: type[Section], detail: ErrorDetails) -> str:
-    location = detail["loc"]
+def _as_written(data: Any, location: tuple[int | str, ...]) -> tuple[int | str, ...]:
+    """Less the lists and tables that OneOrMore and short_for have added."""
+    written: list[int | str] = []
+    for part in location:
+        if isinstance(data, dict) and isinstance(part, str):
+            data = data.get(part)
+        elif isinstance(data, list) and isinstance(part, int):
+            data = data[part]
+        else:
+            continue
+        written.append(part)
+    return tuple(written)
+
+
+def _explain(model: type[Section], data: object, detail: ErrorDetails) -> str:
+    location = _as_written(data, detail["loc"])
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
     match detail["type"]:
         case "extra_forbidden":
@@ -59,6 +92,8 @@ def _explain(model: type[Section], detail: ErrorDetails) -> str:
             cause = detail["msg"].removeprefix("Value error, ")
         case "model_type":
             cause = f"should be a table of keys, not {detail['input']!r:.60}"
+        case "too_long":
+            cause = "has {actual_length} entries, and the limit is {max_length}".format_map(detail["ctx"])
         case "path_type":
             cause = f"should be a path in quotes, not {detail['input']!r:.60}"
         case _:
@@ -77,9 +112,10 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
 
 def _key_paths(model: type[Section], prefix: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
     for name, field in model.model_fields.items():
-        yield (*prefix, name)
+        path = (*prefix, field.alias or name)
+        yield path
         for section in _sections_in(field.annotation):
-            yield from _key_paths(section, (*prefix, name))
+            yield from _key_paths(section, path)
 
 
 def _way_out(model: type[Section], location: tuple[int | str, ...]) -> str:

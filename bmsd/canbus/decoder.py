@@ -1,86 +1,160 @@
 """Frames in, Samples out."""
 
-import can
-from cantools.database.errors import DecodeError
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import partial
 
-from bmsd.canbus.sampler import Sampler
-from bmsd.canbus.signal_map import Quantity, SignalMap
+import can
+
+from bmsd.canbus.channels import Channel, Quantity, Reading
+from bmsd.canbus.fields import Payload
+from bmsd.canbus.placeholders import Placeholders
+from bmsd.canbus.plan import Plan, UndecodableError
+from bmsd.canbus.requests import FrameKey
+from bmsd.canbus.sampler import VOLTAGE_TIMEOUTS, Sampler
+from bmsd.canbus.signal_map import SignalMap
+from bmsd.canbus.transport import Transport
+from bmsd.canbus.troubles import Tally, reading_troubles
 from bmsd.estimation.sample import VALID_CELL_V, Sample
 
-_MOST_CELLS_NAMED = 12
+
+class _Route:
+    """What to do with the frames of one id."""
+
+    __slots__ = ("checksummed", "placeholders", "plan", "requests", "transport")
+
+    def __init__(self, signal_map: SignalMap, channels: list[Channel], timeout_s: float) -> None:
+        bus, key = channels[0].bus, (channels[0].frame_id, channels[0].extended)
+        settings = signal_map.buses[bus]
+        self.plan = Plan(channels)
+        self.checksummed = (bus, key) in signal_map.checksummed
+        self.transport = Transport() if key in settings.isotp_keys else None
+        # Some devices are asked on the id that they answer on.
+        self.requests = [ask.data for ask in settings.requests + settings.device_requests if ask.key == key]
+        watched = any(each.quantity is Quantity.VOLTAGE or each.placeholder is not None for each in channels)
+        self.placeholders = Placeholders(VOLTAGE_TIMEOUTS * timeout_s) if watched else None
 
 
 class Decoder:
     def __init__(self, signal_map: SignalMap, max_current_a: float, timeout_s: float) -> None:
-        self._map = signal_map
-        self.sampler = Sampler(signal_map.cells, signal_map.temperature_sensors, max_current_a, timeout_s)
+        self.signal_map = signal_map
+        self.sampler = Sampler(
+            {"cells": signal_map.cells, "min_max": 2, "pack_voltage": 1}[signal_map.voltages],
+            [channel.serves for channel in signal_map.of(Quantity.TEMPERATURE)],
+            max_current_a,
+            timeout_s,
+            signal_map.voltages,
+        )
+        by_frame: dict[tuple[int, FrameKey], list[Channel]] = defaultdict(list)
+        for channel in signal_map.channels:
+            by_frame[channel.bus, (channel.frame_id, channel.extended)].append(channel)
+        self._routes: list[dict[FrameKey, _Route]] = [{} for _ in signal_map.buses]
+        for (bus, key), channels in by_frame.items():
+            self._routes[bus][key] = _Route(signal_map, channels, timeout_s)
+        self._outlets = {channel: (self._outlet(channel), Tally()) for channel in signal_map.channels}
+        self._skipped: Counter[str] = Counter()
         self.decoded_frames = 0
-        self.undecodable_frames = 0
-        self._spares_in_use: set[int] = set()
+        self.error_frames = 0
 
-    def wants(self, frame: can.Message) -> bool:
-        mapped = (frame.arbitration_id, frame.is_extended_id) in self._map.messages
+    def wants(self, frame: can.Message, bus: int = 0) -> bool:
+        mapped = (frame.arbitration_id, frame.is_extended_id) in self._routes[bus]
         return mapped and not (frame.is_error_frame or frame.is_remote_frame)
 
-    def feed(self, time_s: float, frame: can.Message) -> list[Sample]:
+    def feed(self, time_s: float, frame: can.Message, bus: int = 0) -> list[Sample]:
         """Returns the steps that ended before this frame."""
-        sampler = self.sampler
-        samples = sampler.advance(time_s)
-        if not self.wants(frame):
-            return samples
-        message, targets = self._map.messages[frame.arbitration_id, frame.is_extended_id]
-        try:
-            values = message.decode_simple(bytes(frame.data), decode_choices=False)
-        except DecodeError:
-            self.undecodable_frames += 1
-            return samples
-        self.decoded_frames += 1
-        readings = [
-            (target, value * target.scale + target.offset)
-            for name, value in values.items()
-            if (target := targets.get(name)) and isinstance(value, int | float)
-        ]
-        # The current goes first, so that voltages in its frame are paired with it.
-        for target, value in readings:
-            if target.quantity is Quantity.CURRENT:
-                sampler.read_current(value)
-        for target, value in readings:
-            if target.quantity is Quantity.VOLTAGE and target.position >= self._map.cells:
-                if VALID_CELL_V[0] <= value <= VALID_CELL_V[1]:
-                    self._spares_in_use.add(target.position)
-            elif target.quantity is Quantity.VOLTAGE:
-                sampler.read_voltage(target.position, value)
-            elif target.quantity is Quantity.TEMPERATURE:
-                sampler.read_temperature(target.position, value)
+        samples = self.sampler.advance(time_s)
+        now_s = self.sampler.now_s
+        if now_s > -math.inf:
+            for channel, value in self.readings(now_s, frame, bus):
+                outlet, tally = self._outlets[channel]
+                if math.isnan(value):
+                    tally.marked += 1
+                elif outlet(value):
+                    tally.valid += 1
+                else:
+                    tally.impossible += 1
         return samples
+
+    def readings(self, time_s: float, frame: can.Message, bus: int = 0) -> list[Reading]:
+        """The mapped values of a frame, less start-up placeholders. Call either this or `feed`."""
+        if frame.is_error_frame:
+            self.error_frames += 1
+            return []
+        route = self._routes[bus].get((frame.arbitration_id, frame.is_extended_id))
+        if route is None or frame.is_remote_frame or frame.data in route.requests:
+            return []
+        data = route.transport.feed(time_s, frame.data) if route.transport else frame.data
+        if data is None:
+            return []
+        readings: list[Reading] = []
+        try:
+            if route.checksummed:
+                _check_sum(frame.arbitration_id, data)
+            route.plan.read(data, readings)
+        except UndecodableError as error:
+            if not route.transport:  # other testers ask other things, and get refusals
+                self._skipped[str(error)] += 1
+            return []
+        self.decoded_frames += 1
+        return route.placeholders.without(time_s, readings) if route.placeholders else readings
+
+    @property
+    def undecodable_frames(self) -> int:
+        return self._skipped.total() + self._broken_replies()
 
     def troubles(self) -> list[str]:
         """What has been missing or wrong so far, in words."""
-        found = []
-        if self.undecodable_frames:
-            found.append(
-                f"{self.undecodable_frames} frames were too short or had an unknown multiplexer value, "
-                "and were skipped"
-            )
-        if not self.decoded_frames:
-            return [*found, "no frame has held a mapped signal; check the channel, bit rate and DBC"]
-        if not self.sampler.has_read_current:
-            found.append(
-                f"no valid reading of the current ({self._map.current_name}); "
-                "check signals.current, and capacity_ah, as readings above 100 C are dropped"
-            )
-        if self._spares_in_use:
-            found.append(
-                f"{len(self._spares_in_use)} more cells than the configured {self._map.cells} report a "
-                "voltage, and are ignored; check cells"
-            )
-        unread = [str(cell) for cell, missing in enumerate(self.sampler.unread_cells, 1) if missing]
-        if unread:
-            named = ", ".join(unread[:_MOST_CELLS_NAMED]) + (
-                ", ..." if len(unread) > _MOST_CELLS_NAMED else ""
-            )
-            found.append(
-                f"no valid voltage from {len(unread)} of the cells ({named}); "
-                "check cells and signals.cell_voltages"
-            )
-        return found
+        found = [f"{count} frames {cause}, and were skipped" for cause, count in self._skipped.items()]
+        if broken := self._broken_replies():
+            found.append(f"{broken} ISO-TP replies had lost frames, and were skipped")
+        if self.error_frames:
+            found.append(f"{self.error_frames} error frames; check the bit rate, wiring and termination")
+        tallies = {channel: tally for channel, (_, tally) in self._outlets.items()}
+        placeholders = [route.placeholders for route in self._all_routes() if route.placeholders]
+        return found + reading_troubles(self.signal_map, tallies, placeholders, self.decoded_frames > 0)
+
+    def _all_routes(self) -> list[_Route]:
+        return [route for routes in self._routes for route in routes.values()]
+
+    def _broken_replies(self) -> int:
+        return sum(route.transport.broken_replies for route in self._all_routes() if route.transport)
+
+    def _outlet(self, channel: Channel) -> Callable[[float], bool]:
+        """Where its values go. The result tells whether a value is possible."""
+        sampler, signal_map = self.sampler, self.signal_map
+        in_series = signal_map.cells // signal_map.strings
+        match channel.quantity:
+            case Quantity.CURRENT:
+                return sampler.read_current
+            case Quantity.VOLTAGE if channel.position >= signal_map.cells:
+                return lambda value: VALID_CELL_V[0] <= value <= VALID_CELL_V[1]
+            case Quantity.VOLTAGE | Quantity.LOWEST_VOLTAGE:
+                return partial(sampler.read_voltage, channel.position)
+            case Quantity.HIGHEST_VOLTAGE:
+                return partial(sampler.read_voltage, 1)
+            case Quantity.PACK_VOLTAGE if signal_map.voltages == "pack_voltage":
+                return lambda value: (
+                    sampler.read_pack_voltage(in_series, value) and sampler.read_voltage(0, value / in_series)
+                )
+            case Quantity.PACK_VOLTAGE:
+                return partial(sampler.read_pack_voltage, in_series)
+            case Quantity.TEMPERATURE:
+                return partial(sampler.read_temperature, channel.position)
+            case Quantity.BALANCING:
+                return partial(sampler.read_balancing, channel.position)
+            case Quantity.BMS_SOC:
+                return partial(sampler.read_report, "soc")
+            case Quantity.BMS_CHARGE_CURRENT:
+                return lambda value: sampler.read_report("charge_current_a", abs(value))
+            case Quantity.BMS_DISCHARGE_CURRENT:
+                return lambda value: sampler.read_report("discharge_current_a", abs(value))
+            case Quantity.BMS_CHARGE_VOLTAGE:
+                return lambda value: sampler.read_report("max_cell_v", value / in_series)
+            case Quantity.BMS_DISCHARGE_VOLTAGE:
+                return lambda value: sampler.read_report("min_cell_v", value / in_series)
+
+
+def _check_sum(frame_id: int, data: Payload) -> None:
+    if len(data) != 8 or (frame_id + len(data) + sum(data[:-1])) % 256 != data[-1]:
+        raise UndecodableError("had a wrong checksum")

@@ -1,24 +1,39 @@
 """Gather readings, which arrive at their own rates, into one Sample a second."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats
+from bmsd.canbus.temperatures import Temperatures
+from bmsd.canbus.timeline import is_a_time
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C, Sample
+from bmsd.estimation.sample import VALID_CELL_V, BmsReport, Sample
+from bmsd.estimation.spec import Voltages
 
 STEP_S = 1.0
 # Cells are scanned slowly: gaps of 16 s occur on healthy packs.
 VOLTAGE_TIMEOUTS = 6
 TEMPERATURE_TIMEOUTS = 12
-_NEAR_ZERO_K = 5.0
+_LOWEST_V, _HIGHEST_V = VALID_CELL_V
 
 
 class Sampler:
-    """Call `advance` with each frame's time, and then hand over that frame's readings."""
+    """Call `advance` with each frame's time, and then hand over that frame's readings.
 
-    def __init__(self, cells: int, temperature_sensors: int, max_current_a: float, timeout_s: float) -> None:
+    `cells` is the length of a Sample's arrays, and `sensors` has the cells of each temperature sensor, where
+    they are known. Each `read_` method tells whether the reading is possible, and so was kept.
+    """
+
+    def __init__(
+        self,
+        cells: int,
+        sensors: Sequence[range | None],
+        max_current_a: float,
+        timeout_s: float,
+        voltages: Voltages = "cells",
+    ) -> None:
         self._max_current_a, self._timeout_s = max_current_a, timeout_s
         self._now_s = self._step_start_s = self._heard_s = -math.inf
 
@@ -32,24 +47,27 @@ class Sampler:
         self._fresh = np.zeros(cells, dtype=bool)
         self._lowest_v, self._highest_v = math.inf, -math.inf
 
-        self._sensor_c = np.full(temperature_sensors, np.nan)
-        self._sensor_at_s = np.full(temperature_sensors, -np.inf)
-        self._sensor_proven = np.zeros(temperature_sensors, dtype=bool)
+        by_cell = voltages == "cells"
+        self._temperatures = Temperatures(cells, sensors if by_cell else [None] * len(sensors), by_cell)
+        self._balancing_until_s: Floats | None = None
+        self._pack_voltage_v, self._pack_voltage_at_s = math.nan, -math.inf
+        self._reported: dict[str, tuple[float, float]] = {}
 
     @property
-    def has_read_current(self) -> bool:
-        return not math.isnan(self._current_a)
+    def now_s(self) -> float:
+        return self._now_s
 
     @property
-    def unread_cells(self) -> Mask:
-        unread: Mask = np.isnan(self._voltage_v)
-        return unread
+    def hears_bus(self) -> bool:
+        return self._now_s - self._heard_s <= self._timeout_s
 
     def advance(self, time_s: float) -> list[Sample]:
         """Move the clock on, never back. Returns the steps that this completes."""
+        if not (time_s > self._now_s and is_a_time(time_s)):
+            return []
         if self._step_start_s == -math.inf:
             self._step_start_s = time_s
-        self._now_s = max(self._now_s, time_s)
+        self._now_s = time_s
         samples = []
         while (behind_s := self._now_s - self._step_start_s) >= STEP_S:
             silent = self._step_start_s - self._heard_s > self._timeout_s
@@ -63,52 +81,93 @@ class Sampler:
         )
         return [self._close(self._now_s)] if pending else []
 
-    def read_current(self, current_a: float) -> None:
+    def read_current(self, current_a: float) -> bool:
         self._heard_s = self._now_s
         if not abs(current_a) <= self._max_current_a:
-            return
+            return False
         since_s = self._now_s - self._current_at_s
         if since_s <= self._timeout_s:
             charge_as = (self._current_a + current_a) / 2 * since_s
             self._owed_as += charge_as
-            self._charged_as += max(charge_as, 0.0)
-            self._discharged_as += max(-charge_as, 0.0)
+            if charge_as > 0:
+                self._charged_as += charge_as
+            else:
+                self._discharged_as -= charge_as
         else:
             self._owed_as = current_a * (self._now_s - self._step_start_s)
         self._current_a, self._current_at_s = current_a, self._now_s
+        return True
 
-    def read_voltage(self, cell: int, voltage_v: float) -> None:
-        self._heard_s = self._now_s
-        if not VALID_CELL_V[0] <= voltage_v <= VALID_CELL_V[1]:
-            return
-        self._voltage_v[cell], self._voltage_at_s[cell], self._fresh[cell] = voltage_v, self._now_s, True
-        current_known = self._now_s - self._current_at_s <= self._timeout_s
+    def read_voltage(self, cell: int, voltage_v: float) -> bool:
+        now_s = self._heard_s = self._now_s
+        if not _LOWEST_V <= voltage_v <= _HIGHEST_V:
+            return False
+        self._voltage_v[cell], self._voltage_at_s[cell], self._fresh[cell] = voltage_v, now_s, True
+        current_known = now_s - self._current_at_s <= self._timeout_s
         self._current_at_reading_a[cell] = self._current_a if current_known else math.nan
-        self._lowest_v, self._highest_v = min(self._lowest_v, voltage_v), max(self._highest_v, voltage_v)
+        if voltage_v < self._lowest_v:
+            self._lowest_v = voltage_v
+        if voltage_v > self._highest_v:
+            self._highest_v = voltage_v
+        return True
 
-    def read_temperature(self, sensor: int, temperature_c: float) -> None:
+    def read_temperature(self, sensor: int, temperature_c: float) -> bool:
         self._heard_s = self._now_s
-        if VALID_TEMPERATURE_C[0] <= temperature_c <= VALID_TEMPERATURE_C[1]:
-            self._sensor_c[sensor], self._sensor_at_s[sensor] = temperature_c, self._now_s
-            self._sensor_proven[sensor] |= abs(temperature_c) > 1e-6
+        return self._temperatures.read(sensor, temperature_c, self._now_s)
+
+    def read_pack_voltage(self, cells_in_series: int, voltage_v: float) -> bool:
+        self._heard_s = self._now_s
+        if not _LOWEST_V <= voltage_v / cells_in_series <= _HIGHEST_V:
+            return False
+        self._pack_voltage_v, self._pack_voltage_at_s = voltage_v, self._now_s
+        return True
+
+    def read_balancing(self, cell: int, state: float) -> bool:
+        self._heard_s = self._now_s
+        if self._balancing_until_s is None:
+            self._balancing_until_s = np.full(len(self._fresh), -np.inf)
+        lasts_s = VOLTAGE_TIMEOUTS * self._timeout_s if state else -math.inf
+        self._balancing_until_s[cell] = self._now_s + lasts_s
+        return True
+
+    def read_report(self, name: str, value: float) -> bool:
+        """`name` is a field of BmsReport."""
+        self._heard_s = self._now_s
+        low, high = {"soc": (0, 1 + 1e-9), "min_cell_v": VALID_CELL_V, "max_cell_v": VALID_CELL_V}.get(
+            name, (0, self._max_current_a)
+        )
+        if not low <= value <= high:
+            return False
+        self._reported[name] = min(value, 1.0) if name == "soc" else value, self._now_s
+        return True
 
     def _close(self, end_s: float) -> Sample:
         duration_s = end_s - self._step_start_s
         if end_s - self._heard_s > self._timeout_s:  # the whole bus is silent
-            self._voltage_at_s[:] = self._sensor_at_s[:] = -np.inf
-        stale = end_s - self._voltage_at_s > VOLTAGE_TIMEOUTS * self._timeout_s
+            self._voltage_at_s[:] = self._pack_voltage_at_s = -math.inf
+            self._temperatures.forget()
+            self._reported.clear()
+            self._balancing_until_s = None
+        oldest_voltage_s = end_s - VOLTAGE_TIMEOUTS * self._timeout_s
+        oldest_other_s = end_s - TEMPERATURE_TIMEOUTS * self._timeout_s
+        temperature_c, temperature_range_c = self._temperatures.since(oldest_other_s)
+        reported = {name: value for name, (value, at_s) in self._reported.items() if at_s >= oldest_other_s}
         sample = Sample(
             time_s=end_s,
             duration_s=duration_s,
             current_a=self._take_mean_current_a(end_s, duration_s),
             charged_ah=self._charged_as / SECONDS_PER_HOUR,
             discharged_ah=self._discharged_as / SECONDS_PER_HOUR,
-            voltage_v=np.where(stale, np.nan, self._voltage_v),
+            voltage_v=np.where(self._voltage_at_s < oldest_voltage_s, np.nan, self._voltage_v),
             fresh=self._fresh,
             current_at_reading_a=self._current_at_reading_a.copy(),
-            temperature_c=self._cell_temperatures_c(end_s),
+            temperature_c=temperature_c,
             lowest_v=self._lowest_v if self._fresh.any() else math.nan,
             highest_v=self._highest_v if self._fresh.any() else math.nan,
+            pack_voltage_v=self._pack_voltage_v if self._pack_voltage_at_s >= oldest_voltage_s else math.nan,
+            balancing=None if self._balancing_until_s is None else self._balancing_until_s >= end_s,
+            bms=BmsReport(**reported),
+            temperature_range_c=temperature_range_c,
         )
         self._step_start_s = end_s
         self._charged_as = self._discharged_as = 0.0
@@ -124,18 +183,3 @@ class Sampler:
         charge_as = self._owed_as + self._current_a * held_s
         self._owed_as -= charge_as
         return charge_as / duration_s if duration_s > 0.01 else self._current_a
-
-    def _cell_temperatures_c(self, end_s: float) -> Floats:
-        cells = len(self._voltage_v)
-        valid = end_s - self._sensor_at_s <= TEMPERATURE_TIMEOUTS * self._timeout_s
-        proven = valid & self._sensor_proven
-        if not proven.any():
-            return np.full(cells, np.nan)
-        # Exactly 0 °C is what an unfitted or unread sensor sends, unless its neighbours are as cold.
-        if abs(np.median(self._sensor_c[proven])) > _NEAR_ZERO_K:
-            valid = proven
-        median_c = np.median(self._sensor_c[valid])
-        has_reported = ~np.isnan(self._sensor_c)
-        if has_reported.sum() == cells and has_reported[:cells].all():
-            return np.where(valid[:cells], self._sensor_c[:cells], median_c)
-        return np.full(cells, median_c)

@@ -1,114 +1,155 @@
-"""Find the config's signal names in a DBC."""
+"""Find the channels of a pack in its DBCs."""
 
-import re
-from collections import Counter
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
-from cantools.database.can import Database, Message, Signal
+from bmsd.canbus.catalogue import Catalogue, Source
+from bmsd.canbus.channels import Channel, Quantity
+from bmsd.canbus.dbc import load_dbc
+from bmsd.canbus.entries import EntryReader
+from bmsd.canbus.requests import FrameKey
+from bmsd.canbus.settings import BusSettings
+from bmsd.canbus.signal_settings import MAX_SIGNALS, Entry, SignalSettings
+from bmsd.canbus.wanted import Entries, Origin, wanted_signals
+from bmsd.errors import InputError, located, suggest
+from bmsd.estimation.spec import Voltages
 
-from bmsd.canbus.settings import SignalSettings
-from bmsd.errors import InputError, nearest
+__all__ = ["Channel", "Quantity", "SignalMap", "map_pack"]
 
-NUMBER = "{n}"
-
-
-class Quantity(Enum):
-    CURRENT = auto()
-    VOLTAGE = auto()
-    TEMPERATURE = auto()
-
-
-# Scale and offset to A, V and °C. Any other unit, or none, is taken to be one of those already.
-_UNITS = {
-    (Quantity.CURRENT, "ma"): (1e-3, 0.0),
-    (Quantity.VOLTAGE, "mv"): (1e-3, 0.0),
-    (Quantity.TEMPERATURE, "k"): (1.0, -273.15),
-    (Quantity.TEMPERATURE, "f"): (5 / 9, -160 / 9),
-}
-
-
-class Target(NamedTuple):
-    """Where a signal's value goes."""
-
-    quantity: Quantity
-    position: int
-    scale: float
-    offset: float
-
-
-class _Source(NamedTuple):
-    message: Message
-    signal: Signal
-
-    def __str__(self) -> str:
-        return f"{self.message.name}.{self.signal.name}"
+_PER_CELL = (Quantity.VOLTAGE, Quantity.BALANCING)
+_SPARE_INDEXED_CELLS = 8
+_MOST_INDEXED_SENSORS = 256
 
 
 @dataclass(frozen=True)
 class SignalMap:
-    messages: dict[tuple[int, bool], tuple[Message, dict[str, Target]]]
-    """By frame id and whether it is extended."""
-    current_name: str
+    buses: Sequence[BusSettings]
+    channels: list[Channel]
     cells: int
-    """Voltages at later positions are the DBC's spare slots."""
-    temperature_sensors: int
+    """Voltages at later positions are spare slots."""
+    strings: int
+    voltages: Voltages
+    measures_current: bool
+    checksummed: set[tuple[int, FrameKey]]
+    """By bus."""
+    unpolled: set[Quantity]
+    """What comes from a device that has requests, which bmsd is not told to send."""
+    doubt: str | None
+    """About the current's sign, in words."""
+
+    def of(self, quantity: Quantity) -> list[Channel]:
+        return [channel for channel in self.channels if channel.quantity is quantity]
+
+    def frame_ids(self, bus: int) -> set[FrameKey]:
+        return {(channel.frame_id, channel.extended) for channel in self.channels if channel.bus == bus}
 
 
-def map_signals(database: Database, settings: SignalSettings, cells: int, place: str) -> SignalMap:
-    """`place` is the file and key of the settings, for errors."""
-    sources = [_Source(message, signal) for message in database.messages for signal in message.signals]
-    current = _find(sources, [settings.current.signal], f"{place}.current.signal")
-    voltages = _find(sources, settings.cell_voltages, f"{place}.cell_voltages")
-    temperatures = _find(sources, settings.temperatures, f"{place}.temperatures")
-    if len(current) > 1:
-        raise InputError(f"{place}.current.signal: matches {len(current)} signals; name one")
-    # A DBC often has slots for more cells than are fitted, but a longer list is a slip.
-    has_spare_slots = len(settings.cell_voltages) == 1 and len(voltages) > cells
-    if len(voltages) != cells and not has_spare_slots:
-        raise InputError(
-            f"{place}.cell_voltages: names {len(voltages)} signals, but cells = {cells}; make the two agree"
-        )
+def map_pack(
+    buses: Sequence[BusSettings], signals: SignalSettings, cells: int, place: str, strings: int = 1
+) -> SignalMap:
+    """`place` is the config's file and the pack's key in it, for errors."""
+    wanted = wanted_signals(buses, signals, f"{place}.signals")
+    shipped = {
+        Origin(number, choice): list(_sources(choice.device.dbc, number, choice.id_shift))
+        for number, bus in enumerate(buses)
+        for choice in bus.devices
+    }
+    everything = [source for sources in shipped.values() for source in sources]
+    for number, bus in enumerate(buses):
+        with located(f"{place}.can[{number + 1}].dbc" if len(buses) > 1 else f"{place}.can.dbc"):
+            everything += [source for path in bus.dbcs for source in _sources(path, number)]
+    catalogues = {origin: Catalogue(sources) for origin, sources in [*shipped.items(), (None, everything)]}
 
-    messages: dict[tuple[int, bool], tuple[Message, dict[str, Target]]] = {}
-    for quantity, found in zip(Quantity, (current, voltages, temperatures), strict=True):
-        sign = -1 if quantity is Quantity.CURRENT and settings.current.positive == "discharge" else 1
-        for position, (message, signal) in enumerate(found):
-            _, targets = messages.setdefault((message.frame_id, message.is_extended_frame), (message, {}))
-            if signal.name in targets:
-                raise InputError(f"{place}: {signal.name} is mapped twice; name each signal once")
-            unit = re.sub(r"[^a-z]|deg", "", (signal.unit or "").lower())
-            scale, offset = _UNITS.get((quantity, unit), (1.0, 0.0))
-            targets[signal.name] = Target(quantity, position, sign * scale, offset)
-    return SignalMap(messages, settings.current.signal, cells, len(temperatures))
-
-
-def _find(sources: list[_Source], names: list[str], place: str) -> list[_Source]:
-    plain = [source.signal.name for source in sources]
-    qualified = [str(source) for source in sources]
-    found = []
-    for name in names:
-        if name.count(NUMBER) > 2:
-            raise InputError(f"{place}: {name!r} has {NUMBER} more than twice; list the signals instead")
-        pattern = re.compile(r"(\d+)".join(map(re.escape, name.split(NUMBER))))
-        labels = qualified if "." in name else plain
-        numbered = [
-            (tuple(map(int, match.groups())), source)
-            for label, source in zip(labels, sources, strict=True)
-            if (match := pattern.fullmatch(label))
-        ]
-        if not numbered and re.search(r"\{(?!n\})", name):
-            raise InputError(f"{place}: {name!r} is no pattern; write the number as {NUMBER}")
-        if not numbered:
-            close = nearest(
-                name, {re.sub(r"\d+", NUMBER, label) for label in labels} if NUMBER in name else labels
+    channels: list[Channel] = []
+    checksummed, unpolled = set(), set()
+    for quantity, (entries, origin) in wanted.by_quantity.items():
+        key = f"{place}.signals.{quantity.value}"
+        found: list[Channel] = []
+        for entry in entries:
+            reader = EntryReader(catalogues[origin], quantity, entry, key)
+            found += reader.channels(
+                _bus_number(buses, entry, key), len(found), _room(quantity, cells - len(found))
             )
-            way_out = f"did you mean {close!r}?" if close else "`cantools list -a FILE.dbc` shows its signals"
-            raise InputError(f"{place}: the DBC has no signal {name!r}; {way_out}")
-        number, uses = Counter(number for number, _ in numbered).most_common(1)[0]
-        if uses > 1:
-            rivals = " and ".join([str(source) for other, source in numbered if other == number][:2])
-            raise InputError(f"{place}: {name!r} fits both {rivals}; write it as Message.Signal")
-        found += [source for _, source in sorted(numbered, key=lambda entry: entry[0])]
-    return found
+            if len(channels) + len(found) > MAX_SIGNALS:
+                raise InputError(f"{key}: more than the limit of {MAX_SIGNALS} signals a pack; map fewer")
+        channels += _fitted(quantity, found, Entries(entries, origin), cells, key)
+        if origin and origin.choice.device.checksummed:
+            checksummed |= {(channel.bus, (channel.frame_id, channel.extended)) for channel in found}
+        if origin and origin.choice.requests and not buses[origin.bus].polls:
+            unpolled.add(quantity)
+    _refuse_repeats(channels, f"{place}.signals")
+    return SignalMap(
+        buses,
+        channels,
+        cells,
+        strings,
+        wanted.voltages,
+        wanted.measures_current,
+        checksummed,
+        unpolled,
+        wanted.doubt,
+    )
+
+
+def _sources(path: Path, bus: int, id_shift: int = 0) -> Iterator[Source]:
+    for message in load_dbc(path).messages:
+        for signal in message.signals:
+            yield Source(message, signal, bus, id_shift)
+
+
+def _bus_number(buses: Sequence[BusSettings], entry: Entry, place: str) -> int | None:
+    names = [bus.channel for bus in buses]
+    if entry.bus is not None and entry.bus not in names:
+        raise InputError(f"{place}.bus: this pack has no channel {entry.bus!r}; {suggest(entry.bus, names)}")
+    return None if entry.bus is None else names.index(entry.bus)
+
+
+def _room(quantity: Quantity, cells_left: int) -> int:
+    """How many channels to take from an index that has no `count`."""
+    if quantity in _PER_CELL:
+        return max(cells_left, 0) + _SPARE_INDEXED_CELLS
+    return _MOST_INDEXED_SENSORS if quantity is Quantity.TEMPERATURE else 1
+
+
+def _fitted(
+    quantity: Quantity, found: list[Channel], named: Entries, cells: int, place: str
+) -> list[Channel]:
+    """The channels, checked against the size of the pack."""
+    entries, origin = named
+    if quantity is Quantity.TEMPERATURE:
+        if any(channel.serves and channel.serves.stop > cells for channel in found):
+            raise InputError(f"{place}.cells: goes beyond the pack's {cells} cells; correct it")
+        return found
+    if quantity not in _PER_CELL:
+        if len(found) > 1:
+            raise InputError(f"{place}: matches {len(found)} signals; name one")
+        return found
+
+    if len(entries) > 1 and any(entry.index and not entry.count for entry in entries[:-1]):
+        raise InputError(f"{place}: an index with more entries after it needs count, its number of cells")
+    # A DBC often has slots for more cells than are fitted, but a longer list is a slip.
+    is_open_ended = origin or entries[-1].index or (len(entries) == 1 and len(entries[0].signal) == 1)
+    if len(found) < cells or (len(found) > cells and quantity is Quantity.VOLTAGE and not is_open_ended):
+        subject = f"{origin.choice.name} has" if origin else "names"
+        raise InputError(f"{place}: {subject} {len(found)} signals, but cells = {cells}; make the two agree")
+    if quantity is Quantity.BALANCING:
+        return found[:cells]
+    spares = found[cells + (origin.choice.device.padding_cells if origin else 0) :]
+    return found[:cells] + [replace(spare, optional=True) for spare in spares]
+
+
+def _refuse_repeats(channels: list[Channel], place: str) -> None:
+    seen = set()
+    for channel in channels:
+        identity = (
+            channel.bus,
+            channel.name,
+            channel.field,
+            channel.selectors,
+            channel.flags,
+            channel.serves,
+        )
+        if identity in seen:
+            raise InputError(f"{place}: {channel.name} is mapped twice; name each signal once")
+        seen.add(identity)

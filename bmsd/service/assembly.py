@@ -1,12 +1,28 @@
-"""Build a pack's parts from its config, the same for the daemon and for replay."""
+"""Build a pack's parts from its config, the same for the daemon and for replay.
 
-from bmsd.canbus.dbc import load_dbc
-from bmsd.canbus.decoder import Decoder
-from bmsd.canbus.signal_map import map_signals
+python-can and cantools are slow to import, and a cycler's file needs neither: they come in when called for.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import fields
+from typing import TYPE_CHECKING
+
+from bmsd.canbus.wanted import wanted_signals
 from bmsd.cell.profile import load_profile
 from bmsd.errors import InputError, located
 from bmsd.estimation.spec import Limits, PackSpec
 from bmsd.service.pack_config import PackConfig
+
+if TYPE_CHECKING:
+    import can
+
+    from bmsd.canbus.decoder import Decoder
+    from bmsd.canbus.live_input import LiveInput
+
+log = logging.getLogger(__name__)
+
+_PARKED_RATE_C = 0.02
 
 
 def pack_spec(pack: PackConfig, place: str) -> PackSpec:
@@ -16,6 +32,17 @@ def pack_spec(pack: PackConfig, place: str) -> PackSpec:
     capacity_ah = pack.capacity_ah or profile.capacity_ah
     if capacity_ah is None:
         raise InputError(f"{place}.capacity_ah: missing; a built-in chemistry needs the Ah on the label")
+    if pack.cells % pack.strings:
+        raise InputError(
+            f"{place}.strings: {pack.cells} cells do not make {pack.strings} equal strings; "
+            "cells counts those of all strings"
+        )
+    wanted = wanted_signals(pack.buses, pack.signals, f"{place}.signals")
+    if not wanted.has_voltage:
+        raise InputError(
+            f"{place}.signals.cell_voltages: missing; add this key, or lowest_cell_voltage and "
+            "highest_cell_voltage, or pack_voltage, or the BMS as a device"
+        )
     limits = pack.limits
     return PackSpec(
         profile,
@@ -25,12 +52,27 @@ def pack_spec(pack: PackConfig, place: str) -> PackSpec:
         pack.initial_soc,
         limits.full_cell_v,
         limits.tail_current_a,
-        Limits(limits.charge_current_a, limits.discharge_current_a),
+        Limits(**{field.name: getattr(limits, field.name) for field in fields(Limits)}),
+        pack.strings,
+        wanted.voltages,
+        wanted.measures_current,
     )
 
 
-def pack_decoder(pack: PackConfig, spec: PackSpec, place: str) -> Decoder:
-    with located(f"{place}.can.dbc"):
-        database = load_dbc(pack.can.dbc)
-    signal_map = map_signals(database, pack.signals, pack.cells, f"{place}.signals")
-    return Decoder(signal_map, spec.max_current_a, pack.can.timeout_s)
+def pack_decoder(pack: PackConfig, spec: PackSpec, place: str) -> "Decoder":
+    from bmsd.canbus.decoder import Decoder
+    from bmsd.canbus.signal_map import map_pack
+
+    signal_map = map_pack(pack.buses, pack.signals, pack.cells, place, pack.strings)
+    if signal_map.doubt:
+        log.warning("%s.signals: %s", place, signal_map.doubt)
+    return Decoder(signal_map, spec.max_current_a, pack.timeout_s)
+
+
+def pack_input(
+    pack: PackConfig, spec: PackSpec, place: str, stamp: Callable[["can.Message"], float]
+) -> "LiveInput":
+    """`stamp` gives a frame's time as it arrives."""
+    from bmsd.canbus.live_input import LiveInput
+
+    return LiveInput(pack_decoder(pack, spec, place), stamp, _PARKED_RATE_C * spec.pack_capacity_ah)

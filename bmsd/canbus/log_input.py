@@ -1,0 +1,34 @@
+"""A pack's Samples from a CAN log."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from bmsd.canbus.decoder import Decoder
+from bmsd.canbus.logs import read_frames
+from bmsd.errors import InputError
+from bmsd.estimation.sample import Sample
+from bmsd.textfiles import Progress
+
+log = logging.getLogger(__name__)
+
+
+def log_samples(path: Path, decoder: Decoder, progress: Progress | None = None) -> Iterator[Sample]:
+    """Logs the troubles at the end."""
+    channels = [bus.channel for bus in decoder.signal_map.buses]
+    if len(channels) == 1:
+        for time_s, frame in read_frames(path, channels[0], progress):
+            if samples := decoder.feed(time_s, frame):
+                yield from samples
+    else:
+        numbers = {channel: number for number, channel in enumerate(channels)}
+        for time_s, frame in read_frames(path, channels, progress):
+            bus = numbers.get(str(frame.channel))
+            if bus is None:  # the log has merged the buses, under a name of its own
+                bus = next((number for number in numbers.values() if decoder.wants(frame, number)), 0)
+            yield from decoder.feed(time_s, frame, bus)
+    yield from decoder.sampler.finish()
+    if not decoder.decoded_frames:
+        raise InputError(f"{path}: {'; '.join(decoder.troubles())}")
+    for trouble in decoder.troubles():
+        log.warning("%s: %s", path, trouble)

@@ -1,0 +1,62 @@
+"""From a pack's temperature sensors to a temperature for each cell."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmsd.arrays import Floats
+from bmsd.estimation.sample import VALID_TEMPERATURE_C
+
+_NEAR_ZERO_K = 5.0
+
+
+class Temperatures:
+    """`serves` has each sensor's cells, where they are known."""
+
+    def __init__(self, cells: int, serves: Sequence[range | None], may_be_one_a_cell: bool) -> None:
+        self._cells, self._may_be_one_a_cell = cells, may_be_one_a_cell
+        self._sensor_c = np.full(len(serves), np.nan)
+        self._at_s = np.full(len(serves), -np.inf)
+        self._proven = np.zeros(len(serves), dtype=bool)
+        self._placed = np.array([sensor for sensor, span in enumerate(serves) if span], dtype=int)
+        self._starts = np.array([span.start for span in serves if span], dtype=int)
+        self._stops = np.array([span.stop for span in serves if span], dtype=int)
+
+    def read(self, sensor: int, temperature_c: float, time_s: float) -> bool:
+        if not VALID_TEMPERATURE_C[0] <= temperature_c <= VALID_TEMPERATURE_C[1]:
+            return False
+        self._sensor_c[sensor], self._at_s[sensor] = temperature_c, time_s
+        if abs(temperature_c) > 1e-6:
+            self._proven[sensor] = True
+        return True
+
+    def forget(self) -> None:
+        self._at_s[:] = -np.inf
+
+    def since(self, oldest_s: float) -> tuple[Floats, tuple[float, float]]:
+        """Each cell's temperature, and the coldest and the hottest sensor."""
+        cells, sensor_c = self._cells, self._sensor_c
+        valid = self._at_s >= oldest_s
+        proven = valid & self._proven
+        if not proven.any():
+            return np.full(cells, np.nan), (math.nan, math.nan)
+        # Exactly 0 °C is what an unfitted or unread sensor sends, unless its neighbours are as cold.
+        if abs(np.median(sensor_c[proven])) > _NEAR_ZERO_K:
+            valid = proven
+        cell_c = np.full(cells, np.median(sensor_c[valid]))
+        has_reported = ~np.isnan(sensor_c)
+        if len(self._placed):
+            counted = valid[self._placed]
+            sensors = self._spread(counted.astype(float))
+            total_c = self._spread(np.where(counted, sensor_c[self._placed], 0.0))
+            np.divide(total_c, sensors, out=cell_c, where=sensors > 0)
+        elif self._may_be_one_a_cell and has_reported.sum() == cells and has_reported[:cells].all():
+            np.copyto(cell_c, sensor_c[:cells], where=valid[:cells])
+        return cell_c, (float(sensor_c[valid].min()), float(sensor_c[valid].max()))
+
+    def _spread(self, values: Floats) -> Floats:
+        """For each cell, the sum over the sensors that serve it."""
+        edges = self._cells + 1
+        steps = np.bincount(self._starts, values, edges) - np.bincount(self._stops, values, edges)
+        return np.cumsum(steps[:-1], dtype=float)
