@@ -99,6 +99,10 @@ SAME = {
     "german titles": CLEAN.replace(OWN, "Zeit,Strom in A,Spannung in V,Temperatur"),
     "symbols": CLEAN.replace(OWN, "t,I,U,T"),
     "bdf": CLEAN.replace(OWN, "Test Time / s,Current / A,Voltage / V,Surface Temperature / degC"),
+    "other columns": written(
+        "Step Time,Ambient Temperature,Test Time,Current,V1,Voltage,Surface Temperature T1",
+        lambda t, i, v, c: f"1,20,{t},{i},0,{v},{c}",
+    ),
     "long preamble": "Device : 7\n" * 300 + CLEAN,
     "header again": CLEAN.replace("\n2400", f"\n\n{OWN}\n2400"),
     "units row": scaled("Time,Current,Voltage,Temp\n[min],[mA],[mV],[°C]", 1 / 60, 1e3, 1e3, 1),

@@ -46,7 +46,7 @@ _CELL_VOLTAGE = f"(?:cell{_VOLTAGE}?|{_VOLTAGE}(?:cell)?|[uv](?:cell)?)"
 _TEMPERATURE = "(?:temp|tempe?ratur[ea]?)"
 _NAMES = {
     "time": (
-        "(?:test|total|prog|program|elapsed|run)time|timeelapsed|elapsed|test(?=sec|min|hr)",
+        "(?:test|total|cumulative|prog|program|elapsed|run)time|timeelapsed|elapsed|test(?=sec|min|hr)",
         "time|t|zeit|temps|tiempo|(?=sec|minutes|hours|millis)",
         "(?:date|dpt|unix|epoch|absolute|real|system|local|clock|utc|uhr)(?:time|zeit)(?:stamp)?|dateandtime"
         "|(?:timestamp|time)(?:utc|local)?|epoch|zeitstempel",
@@ -135,8 +135,8 @@ def _candidates(titles: Sequence[str]) -> dict[str, list[_Candidate]]:
             continue
         numbers = _numbers(title)
         for role, (rank, unit) in _meanings(spelled, bool(numbers)).items():
-            fit: float = rank
-            if spelled == letters(OWN_TITLES.get(role, "")):
+            fit: float = rank + (1.5 if role == "voltage" else 0.5) * bool(numbers)
+            if not numbers and spelled == letters(OWN_TITLES.get(role, "")):
                 fit = -2 if _folded(title) == OWN_TITLES[role] else -1
             elif spelled == "t" and (role == "time") == ("T" in title):  # t is time, and T temperature
                 fit = 9
@@ -204,9 +204,8 @@ class Header:
         return {role: columns for role, columns in chosen.items() if columns}
 
     def _best(self, role: str) -> list[Column]:
-        candidates = [found for found in self._found[role] if not found.numbers]
-        if not candidates and not self._family(role):
-            candidates = self._found[role]
+        has_family = bool(self._family(role))
+        candidates = [found for found in self._found[role] if not (found.numbers and has_family)]
         least = min((found.rank for found in candidates), default=0)
         best = [found.column for found in candidates if found.rank == least]
         # One reading in two units, or on two clocks, is no dilemma.
