@@ -12,5 +12,7 @@ def test_metrics_equal_the_golden_file():
     feed = feed_of()
     feed.broker = BrokerHealth(connected=True)
     text = exposition([feed.view(), Feed("unheard").view()]).decode()
-    assert text.replace(__version__, "VERSION") == (DATA / "metrics.txt").read_text()
+    ours, _, of_the_process = text.partition("# HELP process_")
+    assert "process_resident_memory_bytes" in of_the_process
+    assert ours.replace(__version__, "VERSION") == (DATA / "metrics.txt").read_text()
     check_with_promtool(text)

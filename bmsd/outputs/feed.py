@@ -3,11 +3,14 @@
 import asyncio
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
+from time import monotonic
 
 from bmsd.estimation.state import Alert, AlertChange, Event, PackState, Severity
-from bmsd.outputs.view import BrokerHealth, Health, KnownSoc, View
+from bmsd.outputs.history import History
+from bmsd.outputs.view import BrokerHealth, Health, KnownSoc, Truth, View
 
 MAX_WAITING_RECALIBRATIONS = 100
 MAX_WAITING_ALERT_CHANGES = 1000
@@ -29,6 +32,10 @@ class Feed:
         self.recalibrations: Waiting = deque(maxlen=MAX_WAITING_RECALIBRATIONS)
         self.alert_changes: Waiting = deque(maxlen=MAX_WAITING_ALERT_CHANGES)
         self.changed = asyncio.Event()
+        self.history = History()
+        self.truth_at: Callable[[float], Truth | None] = lambda time_s: None
+        self._truth: Truth | None = None
+        self._put_s = -math.inf
         self._daemon_alerts: dict[str, Alert] = {}
 
     @property
@@ -36,7 +43,9 @@ class Feed:
         return self.newest is not None and self.newest[1].online
 
     def put(self, time: datetime, state: PackState) -> None:
-        self.newest = time, state
+        self.newest, self._put_s = (time, state), monotonic()
+        self._truth = self.truth_at(state.time_s)
+        self.history.add(state, self._truth.soc if self._truth else math.nan)
         if state.online and math.isfinite(state.soc):
             self.last_known = KnownSoc(time, state.soc)
         for event in state.events:
@@ -61,7 +70,7 @@ class Feed:
         time, state = self.newest or (None, None)
         alerts = (*self._daemon_alerts.values(), *(state.findings.alerts if state else ()))
         gravest_first = tuple(sorted(alerts, key=lambda alert: alert.severity != "critical"))
-        return View(self.name, time, state, self.last_known, gravest_first, self.health, self.broker)
+        return View(self.name, time, state, self.last_known, gravest_first, self.health, self.broker, self._truth, monotonic() - self._put_s)
 
     def _queue(self, waiting: Waiting, time: datetime, event: Event | AlertChange) -> None:
         if self.broker and len(waiting) == waiting.maxlen:

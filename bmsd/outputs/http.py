@@ -1,19 +1,42 @@
-"""The HTTP server: /metrics and /healthz."""
+"""The HTTP server: the status page, its JSON, /metrics and /healthz. It answers only GET and HEAD."""
 
 import asyncio
+import json
+import logging
 import re
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from functools import cache
+from importlib.resources import files
+from typing import TypeVar
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 from pydantic import field_validator
 
+from bmsd.outputs import api, payloads
 from bmsd.outputs.feed import Feed
+from bmsd.outputs.history import Point
+from bmsd.outputs.view import View
 from bmsd.outputs.prometheus import exposition
 from bmsd.validation import Section
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\w:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_JSON_TYPE = "application/json"
+_PAGE_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+# A garbled request, such as https:// to this port, is the client's mistake and deserves no traceback.
+log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 
 
 class HttpSettings(Section):
@@ -32,21 +55,56 @@ class CannotListenError(Exception):
     pass
 
 
+def _application(feeds: Sequence[Feed]) -> web.Application:
+    rendering = asyncio.Lock()
+
+    def rendered(render: Callable[[T], str | bytes], content: Callable[[], T], kind: str) -> Handler:
+        async def handle(_: web.Request) -> web.Response:
+            # In a thread, and one at a time: a thousand cells must not hold up the engine.
+            async with rendering:
+                return _response(await asyncio.to_thread(render, content()), kind)
+
+        return handle
+
+    def views() -> list[View]:
+        return [feed.view() for feed in feeds]
+
+    def histories() -> dict[str, list[Point]]:
+        return {feed.name: list(feed.history.points) for feed in feeds}
+
+    routes = {
+        "/metrics": rendered(exposition, views, _METRICS_TYPE),
+        # Liveness only: restarting the daemon mends neither a sleeping bus nor a lost broker.
+        "/healthz": _fixed("ok\n", "text/plain; charset=utf-8"),
+        "/api/state": rendered(api.state, views, _JSON_TYPE),
+        "/api/history": rendered(api.history, histories, _JSON_TYPE),
+        "/api/schema": rendered(json.dumps, cache(payloads.schema), _JSON_TYPE),
+    }
+    for file in files("bmsd.outputs.page").iterdir():
+        if kind := _PAGE_TYPES.get(file.name.rpartition(".")[2]):
+            route = "/" if file.name == "index.html" else f"/page/{file.name}"
+            routes[route] = _fixed(file.read_bytes(), f"{kind}; charset=utf-8")
+    application = web.Application()
+    application.add_routes(web.get(route, handler) for route, handler in routes.items())
+    return application
+
+
+def _response(body: str | bytes, kind: str) -> web.Response:
+    body = body.encode() if isinstance(body, str) else body
+    return web.Response(body=body, headers={"Content-Type": kind, **_HEADERS})
+
+
+def _fixed(body: str | bytes, kind: str) -> Handler:
+    async def handle(_: web.Request) -> web.Response:
+        return _response(body, kind)
+
+    return handle
+
+
 @asynccontextmanager
 async def serving(settings: HttpSettings, feeds: Sequence[Feed]) -> AsyncIterator[str]:
     """Yields the server's URL."""
-
-    async def metrics(_: web.Request) -> web.Response:
-        body = await asyncio.to_thread(exposition, [feed.view() for feed in feeds])
-        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
-
-    async def health(_: web.Request) -> web.Response:
-        """Liveness only: restarting the daemon mends neither a sleeping bus nor a lost broker."""
-        return web.Response(text="ok\n")
-
-    application = web.Application()
-    application.add_routes([web.get("/metrics", metrics), web.get("/healthz", health)])
-    runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(_application(feeds), access_log=None, logger=log, shutdown_timeout=1)
     await runner.setup()
     try:
         host, port = settings.listen.rsplit(":", 1)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import get_args
 
-from prometheus_client import generate_latest
+from prometheus_client import PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
@@ -37,7 +37,7 @@ def exposition(views: Sequence[View]) -> bytes:
     for view in views:
         _add_status(families, view)
         _add_quantities(families, view)
-    return generate_latest(families)
+    return generate_latest(families) + generate_latest(PROCESS_COLLECTOR)
 
 
 def _add_status(families: _Families, view: View) -> None:

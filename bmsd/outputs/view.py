@@ -5,6 +5,7 @@ from datetime import datetime
 from math import nan
 from typing import NamedTuple
 
+from bmsd.arrays import Floats
 from bmsd.estimation.state import Alert, PackState, cell_label
 
 CellLabel = int | str
@@ -13,6 +14,15 @@ CellLabel = int | str
 class KnownSoc(NamedTuple):
     time: datetime
     soc: float
+
+
+class Truth(NamedTuple):
+    """What only a simulation knows. It is shown beside the estimate, and nothing else reads it."""
+
+    soc: float
+    cell_soc: Floats
+    cell_capacity_ah: Floats
+    cell_soh: Floats
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +60,9 @@ class View:
     """The engine's and the daemon's, the gravest first."""
     health: Health | None
     broker: BrokerHealth | None
+    truth: Truth | None
+    age_s: float
+    """Of the state."""
 
     @property
     def online(self) -> bool:
