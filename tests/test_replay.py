@@ -56,6 +56,7 @@ def test_a_failed_replay_keeps_the_earlier_output(tmp_path):
         ([*CELL, "--out", "nowhere/out.csv"], "cannot write it"),
         ([*CELL, "--out", "x", "--report", "x"], "uses that file already"),
         ([*CELL, "--unit", "current=mAh"], "did you mean 'mA'?"),
+        ([*CELL, "--dbc", "car.dbc"], "is a table, not a CAN log"),
         ([*CELL, "--column", "amps"], "is not ROLE=TITLE"),
     ],
 )
@@ -72,7 +73,8 @@ def test_flags_reach_the_reader_and_guesses_reach_stderr(tmp_path):
     assert "'flow' is positive when discharging" in done.stderr
 
 
-def test_a_table_needs_none_of_the_heavy_libraries():
+@pytest.mark.parametrize("pack", [CELL, ("--config", DATA / "small.toml")], ids=["flags", "config"])
+def test_a_table_needs_none_of_the_heavy_libraries(pack):
     command = [
         sys.executable,
         "-X",
@@ -81,7 +83,7 @@ def test_a_table_needs_none_of_the_heavy_libraries():
         "bmsd",
         "replay",
         DATA / "cycler.csv",
-        *map(str, CELL),
+        *map(str, pack),
     ]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
     imported = {line.rpartition("|")[2].strip() for line in lines}
@@ -184,3 +186,19 @@ def test_a_dated_file_replayed_in_two_parts_ends_where_the_whole_does(tmp_path):
         resumed = replay_json(tmp_path / name, *CELL, "--state", tmp_path / "state.db")
     for name in ("soc_last", "soc_std_last", "total_discharged_ah_last"):
         assert resumed[name] == pytest.approx(whole[name], abs=1e-4)
+
+
+def test_a_config_gives_a_pack_table_its_strings(virtual, tmp_path):
+    config = (virtual / "pack.toml").read_text().replace("cells = 4", "cells = 4\nstrings = 2")
+    (tmp_path / "pack.toml").write_text(config)
+    (tmp_path / "in.csv").write_text("time_s,current_a,v1,v2,v3,v4\n0,0,3.7,3.8,3.7,3.8\n")
+    figures = replay_json(tmp_path / "in.csv", "--config", tmp_path / "pack.toml")
+    assert (figures["strings"], figures["voltage_v_last"]) == (2, 7.5)
+
+
+def test_a_log_replays_from_its_dbc_as_from_its_config(virtual):
+    log, dbc = virtual / "pack.log", ROOT / "dbc" / "virtual_pack.dbc"
+    found = replay_json(log, "--dbc", dbc, "--cell", "nmc", "--capacity-ah", 100, "--estimator", "aukf")
+    told = replay_json(log, "--config", virtual / "pack.toml", "--estimator", "aukf")
+    for name in ("cells", "discharged_ah", "last_cell_v", "soc_last"):
+        assert found[name] == told[name]

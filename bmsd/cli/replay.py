@@ -24,6 +24,10 @@ if TYPE_CHECKING:
 @click.argument("file", type=FILE)
 @click.option("--config", "config_path", type=FILE, help="The pack's config.")
 @click.option("--pack", "pack_name", metavar="NAME", help="Which of the config's packs, if it has several.")
+@click.option("--dbc", "dbcs", type=FILE, multiple=True, help="Find a CAN log's signals in this DBC.")
+@click.option(
+    "--device", "devices", metavar="NAME", multiple=True, help="A shipped device that the log holds."
+)
 @click.option("--cell", metavar="NAME_OR_FILE", help="A built-in chemistry or a cell profile.")
 @click.option("--capacity-ah", type=CAPACITY_AH, help="The rated capacity of one cell.")
 @click.option("--cells", type=CELLS, help="How many cells, where the file does not show it.")
@@ -39,6 +43,8 @@ def replay(
     file: Path,
     config_path: Path | None,
     pack_name: str | None,
+    dbcs: tuple[Path, ...],
+    devices: tuple[str, ...],
     store: Path | None,
     out: Path | None,
     report_path: Path | None,
@@ -66,30 +72,42 @@ def replay(
             f"--estimator: {given['estimator']!r} is not valid; {suggest(given['estimator'], ESTIMATORS)}"
         )
     grid = _grid_unless_log(file, hints)
-    inputs, name = [file, Path(given.get("cell", file))], "replay"
+    if (dbcs or devices) and grid:
+        raise InputError(f"{file}: is a table, not a CAN log; leave out --dbc and --device")
+    if config_path and (dbcs or devices or (hints.positive and grid is None)):
+        raise InputError(
+            f"{config_path}: says how to read the log; change it there, "
+            "and leave out --dbc, --device and --positive"
+        )
+    inputs, name = [file, store, Path(given.get("cell", file))], "replay"
     # The store is saved last, so that a run whose output fails can be repeated.
     with ExitStack() as saving, ExitStack() as stack:
         warnings = stack.enter_context(kept_warnings())
-        if config_path:
+        if config_path or grid is None:
             from bmsd.service import assembly
 
-            pack, place = _choose_pack(config_path, pack_name)
+            if config_path:
+                pack, place = _choose_pack(config_path, pack_name)
+                name = pack.name
+            else:
+                from bmsd.cli.detecting import detect_pack
+
+                told = {key: given.get(key) for key in ("cell", "capacity_ah", "cells", "strings")}
+                pack, place = detect_pack(file, dbcs, devices, positive=hints.positive, **told), str(file)
             pack = pack.model_copy(update=given)
-            spec, name = assembly.pack_spec(pack, place), pack.name
-            inputs += [config_path, pack.can.dbc, Path(pack.cell)]
-        elif grid is None:
-            raise InputError(f"{file}: a CAN log needs its DBC and signal names; give them with --config")
+            spec = assembly.pack_spec(pack, place)
+            inputs += [config_path, *pack.files, Path(pack.cell)]
         else:
             spec = _spec_from_flags(**given)
 
-        csv_file = out and stack.enter_context(replacing(out, keep=[*inputs, store]))
-        page = report_path and stack.enter_context(replacing(report_path, keep=[*inputs, store, out]))
+        csv_file = out and stack.enter_context(replacing(out, keep=inputs))
+        page = report_path and stack.enter_context(replacing(report_path, keep=[*inputs, out]))
         progress = stack.enter_context(progress_bar(file.name, file.stat().st_size))
         notes: list[str] = []
         if grid is None:
-            samples = replaying.log_samples(
-                file, assembly.pack_decoder(pack, spec, place), pack.can.channel, progress
-            )
+            from bmsd.canbus.log_input import log_samples
+
+            samples = log_samples(file, assembly.pack_decoder(pack, spec, place), progress)
             report = ReplayReport(spec)
         else:
             cells_said = bool(config_path) or "cells" in given

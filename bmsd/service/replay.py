@@ -1,7 +1,7 @@
 """Run a recorded file through the engine."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,6 @@ from bmsd.estimation.state import PackState
 from bmsd.records.summary import Summary
 
 log = logging.getLogger(__name__)
-
-
-def log_samples(path: Path, decoder: Any, channel: str, progress: Any = None) -> Iterator[Sample]:
-    from bmsd.canbus.logs import read_frames
-
-    for time_s, frame in read_frames(path, channel, progress):
-        yield from decoder.feed(time_s, frame)
-    yield from decoder.sampler.finish()
-    if not decoder.decoded_frames:
-        raise InputError(f"{path}: {'; '.join(decoder.troubles())}")
-    for trouble in decoder.troubles():
-        log.warning("%s: %s", path, trouble)
 
 
 def replay(
