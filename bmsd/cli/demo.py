@@ -12,8 +12,9 @@ PORT = click.IntRange(0, 65535)
 @click.option("--mqtt-port", type=PORT, default=1883, help="0 takes a free one.")
 @click.option("--speed", type=Number(0.1, 1000), default=60.0, help="Simulated seconds per second.")
 @click.option("--duration", type=POSITIVE, metavar="S", help="Stop after this many real seconds.")
-def demo(http_port: int, mqtt_port: int, speed: float, duration: float | None) -> None:
+@click.option("--cells", type=click.IntRange(4, 192), default=8, help="Of the virtual pack.")
+def demo(http_port: int, mqtt_port: int, speed: float, duration: float | None, cells: int) -> None:
     """Watch bmsd gauge a worn virtual pack, all on loopback."""
     from bmsd.cli.demo_rig import run_demo
 
-    run_demo(http_port, mqtt_port, speed, duration)
+    run_demo(http_port, mqtt_port, speed, duration, cells)

@@ -30,7 +30,11 @@ def _figure(value: float | None, digits: int, unit: str = "", scale: float = 1) 
 
 
 def _with_bar(value: float | None, std: float | None, unit: str = "") -> str:
-    return _figure(value, 1, unit) if value is None or std is None else f"{value:.1f} ± {_figure(2 * std, 1, unit)}"
+    return (
+        _figure(value, 1, unit)
+        if value is None or std is None
+        else f"{value:.1f} ± {_figure(2 * std, 1, unit)}"
+    )
 
 
 def _plain(text: object, style: str) -> Text:

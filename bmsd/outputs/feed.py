@@ -70,7 +70,17 @@ class Feed:
         time, state = self.newest or (None, None)
         alerts = (*self._daemon_alerts.values(), *(state.findings.alerts if state else ()))
         gravest_first = tuple(sorted(alerts, key=lambda alert: alert.severity != "critical"))
-        return View(self.name, time, state, self.last_known, gravest_first, self.health, self.broker, self._truth, monotonic() - self._put_s)
+        return View(
+            self.name,
+            time,
+            state,
+            self.last_known,
+            gravest_first,
+            self.health,
+            self.broker,
+            self._truth,
+            monotonic() - self._put_s,
+        )
 
     def _queue(self, waiting: Waiting, time: datetime, event: Event | AlertChange) -> None:
         if self.broker and len(waiting) == waiting.maxlen:

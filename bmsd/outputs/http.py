@@ -18,8 +18,8 @@ from pydantic import field_validator
 from bmsd.outputs import api, payloads
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.history import Point
-from bmsd.outputs.view import View
 from bmsd.outputs.prometheus import exposition
+from bmsd.outputs.view import View
 from bmsd.validation import Section
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\w:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)

@@ -28,13 +28,13 @@ _HOME_ASSISTANT_DELAY_S = 3.0
 
 
 class Mqtt:
-    def __init__(self, settings: MqttSettings, feeds: Sequence[Feed], state_folder: Path | None) -> None:
-        """Without a folder, nothing remembers a pack that has left the config, and its topics stay."""
+    def __init__(self, settings: MqttSettings, feeds: Sequence[Feed], retained_file: Path | None) -> None:
+        """Without that file, nothing remembers a pack that has left the config, and its topics stay."""
         broker = Broker(settings)
         self._packs = [_Pack(settings, broker, feed) for feed in feeds]
-        if state_folder:
+        if retained_file:
             topics = [topic for pack in self._packs for topic in pack.retained_topics()]
-            self._packs[0].retained = RetainedTopics(state_folder, topics)
+            self._packs[0].retained = RetainedTopics(retained_file, topics)
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -76,7 +76,7 @@ class _Pack:
     def _complain(self, failure: str) -> None:
         if failure not in self._failures:
             name, address = self._feed.name, self._broker.address
-            log.warning("%s: no MQTT at %s (%s); check [mqtt]. Retrying", name, address, failure)
+            log.warning("%s: no MQTT at %s (%s). Retrying", name, address, failure)
         self._failures.add(failure)
 
     def _set_connected(self, connected: bool) -> None:

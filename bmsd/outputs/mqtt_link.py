@@ -1,6 +1,7 @@
 """One connection to the broker, kept up for ever, with a will that says `offline`."""
 
 import asyncio
+import secrets
 import socket
 import time
 from collections.abc import Awaitable, Callable
@@ -27,6 +28,19 @@ class Message(NamedTuple):
 
 def presence(topic: str, online: bool) -> Message:
     return Message(topic, "online" if online else "offline", qos=1, retain=True)
+
+
+def _explain(error: aiomqtt.MqttError) -> str:
+    text = str(error).lower()
+    if "authorized" in text or "password" in text:
+        way_out = "check mqtt.username and the password"
+    elif "certificate" in text:
+        way_out = "check mqtt.ca_file, that mqtt.host is the certificate's name, and this machine's clock"
+    elif "disconnect" in text or "not currently connected" in text:
+        way_out = "if this repeats, check that no other daemon has this prefix and pack name"
+    else:
+        way_out = "check that the broker runs, and mqtt.host, port and tls"
+    return f"{error}; {way_out}"
 
 
 class Client(aiomqtt.Client):
@@ -57,6 +71,17 @@ class Broker:
         }
         self._connecting = asyncio.Semaphore(_CONNECTING_AT_ONCE)
 
+    async def probe(self) -> str | None:
+        """Why the broker cannot be used, if so. Publishes nothing, and leaves a running daemon alone."""
+        client = Client(identifier=f"bmsd-check-{secrets.token_hex(4)}", **self._options)
+        try:
+            async with client:
+                return None
+        except aiomqtt.MqttError as error:
+            return _explain(error)
+        finally:
+            client.hang_up()
+
     async def stay_connected(
         self,
         identifier: str,
@@ -71,7 +96,7 @@ class Broker:
             try:
                 await self._connect(identifier, presence(will_topic, False), serve)
             except aiomqtt.MqttError as error:
-                complain(str(error))
+                complain(_explain(error))
             task = asyncio.current_task()
             if task and task.cancelling():  # an error on the way out took the cancellation's place
                 raise asyncio.CancelledError

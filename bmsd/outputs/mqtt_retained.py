@@ -19,8 +19,6 @@ from bmsd.validation import Section
 
 log = logging.getLogger(__name__)
 
-FILE_NAME = "mqtt-retained.json"
-
 
 class _Stored(Section):
     version: Literal[1]
@@ -28,8 +26,8 @@ class _Stored(Section):
 
 
 class RetainedTopics:
-    def __init__(self, folder: Path, topics: Iterable[str]) -> None:
-        self._path, self._topics = folder / FILE_NAME, sorted(topics)
+    def __init__(self, path: Path, topics: Iterable[str]) -> None:
+        self._path, self._topics = path, sorted(topics)
         self._done = False
 
     async def clear_the_rest(self, client: Client) -> None:

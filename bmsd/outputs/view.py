@@ -21,7 +21,6 @@ class Truth(NamedTuple):
 
     soc: float
     cell_soc: Floats
-    cell_capacity_ah: Floats
     cell_soh: Floats
 
 
