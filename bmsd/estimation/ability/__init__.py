@@ -44,8 +44,8 @@ class Ability:
         """Each cell's resistance at 25 °C, and its SOH by resistance."""
         self._latest.step(sample)
         self._resistance.step(sample, soc)
-        ohm = self._resistance.ohm
-        return ohm, self._resistance.soh(ohm)
+        figures = self._resistance.figures
+        return figures.cell_ohm, figures.cell_soh
 
     def step(self, sample: Sample, state: PackState) -> dict[str, Any]:
         """The fields of PackState that this fills in."""
@@ -54,17 +54,17 @@ class Ability:
         energy = self._energy.step(sample.duration_s, state, window)
         if not spec.measures_current:
             return {"energy": energy, "totals": UNCOUNTED}
+        resistance = self._resistance.figures
         self._resistance.note_new(cells)
-        mean_ohm = float(cells.resistance_ohm.sum()) / spec.channels
         life = self._life.step(
             0.0 if math.isnan(sample.current_a) else sample.duration_s,
             sample.discharged_ah / spec.strings,
             state.soh,
-            float(cells.capacity_std_ah[cells.capacity_ah.argmin()]) / spec.capacity_ah,
+            state.capacity_std_ah / spec.pack_capacity_ah,
         )
         return {
-            "resistance_ohm": mean_ohm * spec.cells_in_series / spec.strings,
-            "resistance_soh": float(cells.resistance_soh.min()),
+            "resistance_ohm": resistance.pack_ohm,
+            "resistance_soh": resistance.pack_soh,
             "energy": energy,
             "power_limits": self._power.step(sample, state, window),
             "life": life,

@@ -6,6 +6,7 @@ answer is read off those curves at the present SOC.
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bmsd.arrays import Floats, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
 from bmsd.estimation.ability.cadence import Cadence
+from bmsd.estimation.ability.curves import read_off
 from bmsd.estimation.ability.limits import Window
 from bmsd.estimation.ability.load import IDLE_C, DischargeLoad, RecentLoad
 from bmsd.estimation.ability.readings import LatestReadings
@@ -24,6 +26,8 @@ from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Energy, PackState
 
 _PACK_SOC = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2  # closer together at the knees
+# A fit rounds off the knee that a load meets, and its residual there shows by how much.
+_KNEE_SIGMAS, _FULL_RESIDUAL_C = 4.0, 0.5
 _RIPPLE_S = 10.0  # an RC pair much faster than this follows a load's ripple
 
 
@@ -31,11 +35,11 @@ _RIPPLE_S = 10.0  # an RC pair much faster than this follows a load's ripple
 class _Curves:
     """Along the pack's SOC, between the limits."""
 
-    discharge_soc: Floats
-    available_wh: Floats
-    charge_soc: Floats
-    acceptable_wh: Floats
-    allowed_c: Floats
+    discharge_soc: list[float]
+    available_wh: list[float]
+    charge_soc: list[float]
+    acceptable_wh: list[float]
+    allowed_c: list[float]
     """In each stretch of `charge_soc`, the rate that the voltage limit lets in."""
 
 
@@ -81,15 +85,23 @@ class EnergyGauge:
             self._curves = self._trace(state, low_v, high_v)
 
         curves = self._curves
-        available_wh = float(np.interp(state.soc, curves.discharge_soc, curves.available_wh))
-        acceptable_wh = float(np.interp(state.soc, curves.charge_soc, curves.acceptable_wh))
+        available_wh = read_off(state.soc, curves.discharge_soc, curves.available_wh)
+        acceptable_wh = read_off(state.soc, curves.charge_soc, curves.acceptable_wh)
         to_empty_s = to_full_s = math.nan
         if recent.rate_c < -IDLE_C and recent.power_w < 0:
             to_empty_s = available_wh / -recent.power_w * SECONDS_PER_HOUR
         elif recent.rate_c > IDLE_C:
-            ahead = np.maximum(curves.charge_soc, state.soc)
-            hours = (ahead[1:] - ahead[:-1]) @ (size / np.minimum(curves.allowed_c, recent.rate_c))
-            to_full_s = float(hours) * SECONDS_PER_HOUR
+            to_full_s = (
+                size
+                * SECONDS_PER_HOUR
+                * sum(
+                    (end - max(start, state.soc)) / min(allowed_c, recent.rate_c)
+                    for (start, end), allowed_c in zip(
+                        pairwise(curves.charge_soc), curves.allowed_c, strict=True
+                    )
+                    if end > state.soc
+                )
+            )
         return Energy(available_wh, acceptable_wh, to_empty_s, to_full_s)
 
     def _cell_socs(self, state: PackState) -> Floats:
@@ -121,7 +133,9 @@ class EnergyGauge:
 
         wh_per_v = state.capacity_ah * spec.cells_in_series
         unloaded_v = rest_v - hysteresis_v
-        lowest_v = (unloaded_v - polarisation_v(load.mean_c, load.busy_c)).min(axis=1)
+        lowest_v = unloaded_v - polarisation_v(load.mean_c, load.busy_c)
+        sigmas = _KNEE_SIGMAS * min(load.busy_c / _FULL_RESIDUAL_C, 1.0)
+        lowest_v = (lowest_v - sigmas * values[..., tables.RESIDUAL]).min(axis=1)
         empty = max(
             np.interp(low_v, np.minimum.accumulate(lowest_v[::-1])[::-1], _PACK_SOC),
             np.interp(spec.limits.min_soc, socs.min(axis=1), _PACK_SOC),
@@ -142,10 +156,11 @@ class EnergyGauge:
         charge_soc = np.minimum(_PACK_SOC, full)
         taken_v = (unloaded_v + v_per_c * clamp(allowed_c, 0.0, rate_c)[:, None]).sum(axis=1) / spec.channels
         taken_wh = _integral(charge_soc, taken_v) * wh_per_v
+        allowed_c = np.interp((charge_soc[1:] + charge_soc[:-1]) / 2, _PACK_SOC, allowed_c)
         return _Curves(
-            discharge_soc,
-            _integral(discharge_soc, delivered_v) * wh_per_v,
-            charge_soc,
-            taken_wh[-1] - taken_wh,
-            np.maximum(np.interp((charge_soc[1:] + charge_soc[:-1]) / 2, _PACK_SOC, allowed_c), tail_c),
+            discharge_soc.tolist(),
+            (_integral(discharge_soc, delivered_v) * wh_per_v).tolist(),
+            charge_soc.tolist(),
+            (taken_wh[-1] - taken_wh).tolist(),
+            np.maximum(allowed_c, tail_c).tolist(),
         )

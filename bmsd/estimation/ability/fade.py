@@ -8,8 +8,8 @@ from bmsd.arrays import Floats
 
 # From the slowing growth of the anode's film to the knee that ends most cells' lives.
 _EXPONENTS = np.array([0.5, 0.75, 1.0, 1.5, 2.0])
-_PLAUSIBLE_MISFIT = 2.0  # times the best law's variance
-_SIGMAS = 2.0
+_PLAUSIBLE_MISFIT = 1.5  # times the best law's variance
+_SIGMAS = 2.0  # to tell a fade at all, and toward a shorter life; toward a longer one, 1
 # Neighbouring points err alike: capacity recovers for weeks after a rest, and follows the seasons.
 _MOST_INDEPENDENT_POINTS = 8
 
@@ -41,12 +41,12 @@ def fit_fade(cycles: Floats, capacity: Floats) -> Fade | None:
     rates = spans @ fall / spread
     misfit = ((fall - rates[:, None] * spans) ** 2).mean(axis=1)
     independent = min(len(cycles), _MOST_INDEPENDENT_POINTS)
-    doubts = _SIGMAS * np.sqrt(misfit * len(cycles) / spread / (independent - 2))
+    stds = np.sqrt(misfit * len(cycles) / spread / (independent - 2))
     plausible = (misfit <= _PLAUSIBLE_MISFIT * misfit.min()) | (_EXPONENTS == 1)
-    if (rates <= doubts)[plausible].any():
+    if (rates <= _SIGMAS * stds)[plausible].any():
         return None
     best = int(misfit.argmin())
-    fast, slow = (np.array([_EXPONENTS, rates + side * doubts]).T for side in (1, -1))
+    fast, slow = (np.array([_EXPONENTS, rates + sigmas * stds]).T for sigmas in (_SIGMAS, -1))
     return Fade(
         [Law(*law) for law in fast[rates > 0].tolist()],
         [Law(*law) for law in slow[plausible].tolist()],

@@ -16,6 +16,7 @@ _SETTLING_CYCLES = 3.0  # a capacity that has only just become known still moves
 _LEAST_LOSS = 0.015
 _DAY_S = 86400.0
 _CHARGE, _DAYS, _CAPACITY = range(3)
+_UNKNOWN = Life()
 
 
 class _Outlook(NamedTuple):
@@ -53,8 +54,8 @@ class LifeHistory(Remembering):
             self._clear()
         self._days += watched_s / _DAY_S
         self._charge_ah += drawn_ah
-        if math.isnan(soh):
-            return Life()
+        if math.isnan(soh + soh_std):
+            return _UNKNOWN
         self._record(drawn_ah, soh * self._rated_ah)
         if self._fitted_count != self._count:
             self._fitted_count, self._outlook = self._count, self._fit()
@@ -63,7 +64,7 @@ class LifeHistory(Remembering):
         if left + soh_std <= 0:
             return Life(0.0, 0.0, 0.0, 0.0)
         if self._outlook is None or not self._outlook.fade.loss >= max(_LEAST_LOSS, soh_std):
-            return Life()
+            return _UNKNOWN
         (fade, (busiest, idlest)), cycles = self._outlook, self._charge_ah / self._rated_ah
         low = max(min(law.cycles_to_lose(left - soh_std, cycles) for law in fade.fast), 0.0)
         high = max(low, *(law.cycles_to_lose(left + soh_std, cycles) for law in fade.slow))
@@ -95,6 +96,6 @@ class LifeHistory(Remembering):
         fade = fit_fade(middles, points[:, _CAPACITY] / self._rated_ah)
         if fade is None:
             return None
-        lately = -1 - self._count // 4
-        paces = days[-1] / cycles[-1], (days[-1] - days[lately]) / (cycles[-1] - cycles[lately])
-        return _Outlook(fade, (float(min(paces)), float(max(paces))))
+        quarters = np.linspace(0, self._count - 1, 5).astype(int)
+        paces = np.append(np.diff(days[quarters]) / np.diff(cycles[quarters]), days[-1] / cycles[-1])
+        return _Outlook(fade, (float(paces.min()), float(paces.max())))

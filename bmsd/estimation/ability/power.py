@@ -14,10 +14,12 @@ from bmsd.arrays import Floats, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, arrhenius
 from bmsd.estimation.ability.cadence import Cadence
+from bmsd.estimation.ability.curves import read_off
 from bmsd.estimation.ability.limits import Window
 from bmsd.estimation.ability.readings import (
     CHARGE,
     LAGGED,
+    RATE,
     RESISTANCES,
     SUSTAINED_S,
     VOLTAGE,
@@ -30,17 +32,18 @@ from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import PULSES_S, CellStates, PackState, PowerLimits
 
 _PULSES_S = np.array(PULSES_S, dtype=float)
-_SIGNS = np.array([-1.0, 1.0])
+_SIGNS = np.array([-1.0, 1.0]).reshape(2, 1, 1, 1)
 _RUNGS = np.append(0.0, 1.5 ** np.arange(-17.0, 1.0))
 """Charge moved, as shares of the longest pulse's at the top rate. All pulses share these look-ups."""
 _TOP_RATE_C = 30.0
+_NO_ADVICE = PowerLimits()
 _UNKNOWN = (math.nan,) * len(PULSES_S)
 
 _SOC_SIGMAS = 2.0
 _RESPONSE_SIGMAS = 2.0
 _MODEL_STD = 0.015
 _MARGIN_V = 0.001
-_MARGIN_PER_RESIDUAL = 1.5
+_MARGIN_PER_RESIDUAL = 2.5
 # The surface's lead over the bulk, in SOC: two lags for a sphere whose diffusion time is 2000 s at 25 °C.
 _FAST_LEAD_PER_C, _FAST_LEAD_S, _SLOW_LEAD_PER_C = 0.014, 8.0, 0.025
 _REACH_PER_C = np.array(
@@ -59,7 +62,7 @@ _UNSEEN_RESISTANCE = {"cells": 0.0, "min_max": 0.2, "pack_voltage": 0.3}
 
 @dataclass(frozen=True, slots=True)
 class _Ladder:
-    rate_c: Floats
+    rate_c: list[list[list[float]]]
     """(direction, pulse, rung), as magnitudes."""
     soc_bound_c: list[list[float]]
     rise_v: Floats
@@ -78,20 +81,24 @@ class PowerAdviser:
         self._spec, self._tables, self._latest, self._resistance = spec, cell_tables, latest, resistance
         self._fading = np.exp(-_PULSES_S[:, None] / latest.time_constants_s)
         # The surface's SOC, the coldest sensor, and the two current limits as rates.
-        self.cadence = Cadence(10, 60.0, (0.005, 1.5, 0.1, 0.1))
+        self.cadence = Cadence(30, 60.0, (0.005, 1.5, 0.1, 0.1))
 
     def step(self, sample: Sample, state: PackState, window: Window) -> PowerLimits:
         if math.isnan(window.discharge_a) and math.isnan(window.charge_a):
             self.cadence.expire()
-            return PowerLimits()
+            return _NO_ADVICE
         spec, limits, latest = self._spec, self._spec.limits, self._latest
         known_c = [
-            value for value in (*sample.temperature_c.tolist(), *sample.temperature_range_c) if value == value
+            value
+            for value in (*sample.temperature_c.tolist(), *sample.temperature_range_c)
+            if not math.isnan(value)
         ]
-        unread = math.isnan(latest.cells.sum() + state.cells.soc.sum() + state.soc)
+        unread = math.isnan(
+            state.soc + np.vecdot(latest.cells[:, VOLTAGE] + latest.cells[:, RATE], state.cells.soc)
+        )
         if unread or not known_c or not state.online or state.mismatch:
             self.cadence.expire()
-            return PowerLimits()
+            return _NO_ADVICE
 
         coldest_c, hottest_c = min(known_c), max(known_c)
         tops_c = [
@@ -109,8 +116,8 @@ class PowerAdviser:
         unloaded_v = unloaded_v - (self._fading * latest.lagged_c) @ weights[:, LAGGED].T
         end_v = unloaded_v[:, None] + ladder.rise_v
         margin_v = ladder.margin_v + ladder.doubt * np.abs(end_v - latest.cells[:, VOLTAGE])
-        reach_v = np.maximum.accumulate((_SIGNS[:, None, None, None] * end_v + margin_v).max(axis=3), axis=2)
-        summed_v = end_v.sum(axis=3)
+        worst_v = (_SIGNS * end_v + margin_v).max(axis=3)
+        reach_v, summed_v = np.maximum.accumulate(worst_v, axis=2).tolist(), end_v.sum(axis=3).tolist()
 
         def advise(way: int, limit_v: float, low_c: float, high_c: float) -> list[tuple[float, ...]]:
             if math.isnan(window[way] + limit_v):
@@ -118,11 +125,11 @@ class PowerAdviser:
             rate_c = tops_c[way] if low_c <= coldest_c and hottest_c <= high_c else 0.0
             currents_a, powers_w = [], []
             for pulse, rates_c in enumerate(ladder.rate_c[way]):
-                by_voltage_c = float(np.interp(limit_v, reach_v[way, pulse], rates_c))
+                by_voltage_c = read_off(limit_v, reach_v[way][pulse], rates_c)
                 rate_c = min(rate_c, by_voltage_c, ladder.soc_bound_c[way][pulse])
                 # At a steady power the current is highest where the voltage is lowest.
                 lowest = 0 if way else pulse
-                sum_v = float(np.interp(rate_c, ladder.rate_c[way, lowest], summed_v[way, lowest]))
+                sum_v = read_off(rate_c, ladder.rate_c[way][lowest], summed_v[way][lowest])
                 currents_a.append(rate_c * spec.pack_capacity_ah)
                 powers_w.append(currents_a[-1] * max(sum_v, 0.0) / spec.channels * spec.cells_in_series)
             return [tuple(currents_a), tuple(powers_w)]
@@ -137,14 +144,13 @@ class PowerAdviser:
 
     def _climb(self, state: PackState, tops_c: list[float]) -> _Ladder:
         spec, cells, latest = self._spec, state.cells, self._latest
-        signs = _SIGNS[:, None, None, None]
         rate_c = np.multiply.outer(tops_c, _RUNGS * (_PULSES_S[-1] / _PULSES_S[:, None]))
         soc_per_charge = spec.capacity_ah / cells.capacity_ah
-        moved = signs * rate_c[:, :1, :, None] * (_PULSES_S[0] / SECONDS_PER_HOUR * soc_per_charge)
+        moved = _SIGNS * rate_c[:, :1, :, None] * (_PULSES_S[0] / SECONDS_PER_HOUR * soc_per_charge)
         values = self._tables.at(cells.soc + moved, latest.temperature_c)
 
         scales, grouping = self._resistance.scales(cells.soc), self._resistance.response.grouping
-        drive = pulse_drive(signs[..., 0] * rate_c, _PULSES_S[:, None], latest.time_constants_s)
+        drive = pulse_drive(_SIGNS[..., 0] * rate_c, _PULSES_S[:, None], latest.time_constants_s)
         terms_v = (values[..., RESISTANCES] * drive[..., None, :]) @ grouping
         polarisation_v = np.vecdot(terms_v, scales.mean)
         variance = np.einsum("...ci,cij,...cj->...c", terms_v, scales.covariance, terms_v)
@@ -153,7 +159,7 @@ class PowerAdviser:
         doubt = _RESPONSE_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
 
         ocv_change_v = values[..., tables.OCV] - values[:, :, :1, :, tables.OCV]
-        allowed_v = signs * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
+        allowed_v = _SIGNS * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
         margin_v = np.maximum(self._surface_change_v(cells, rate_c * soc_per_charge.max()) - allowed_v, 0.0)
         margin_v += _MARGIN_PER_RESIDUAL * values[..., tables.RESIDUAL] * np.minimum(rate_c[..., None], 1)
         margin_v += _MARGIN_V
@@ -165,7 +171,7 @@ class PowerAdviser:
         weights[:, CHARGE] = -(ocv_change_v[1] - ocv_change_v[0])[0, -1] / span * soc_per_charge
         weights[:, VOLTAGE] = 1.0
         return _Ladder(
-            rate_c, self._soc_bound_c(state), polarisation_v + ocv_change_v, margin_v, doubt, weights
+            rate_c.tolist(), self._soc_bound_c(state), polarisation_v + ocv_change_v, margin_v, doubt, weights
         )
 
     def _surface_change_v(self, cells: CellStates, rate_c: Floats) -> Floats:
@@ -174,15 +180,15 @@ class PowerAdviser:
         A hard pulse empties or fills the surface well ahead of the bulk, and so meets the knee early.
         RC pairs, being linear, miss that. The cell may also be nearer to the knee than is thought.
         """
-        signs, temperature_c = _SIGNS[:, None, None, None], self._latest.temperature_c
+        temperature_c = self._latest.temperature_c
         slowdown = arrhenius(temperature_c)
         surface = cells.soc + _SLOW_LEAD_PER_C * slowdown * self._latest.sustained_c
-        starts = surface + signs * np.array([0.0, _SOC_SIGMAS])[:, None, None, None, None] * cells.soc_std
+        starts = surface + _SIGNS * np.array([0.0, _SOC_SIGMAS])[:, None, None, None, None] * cells.soc_std
         starts = clamp(starts, 0.0, 1.0)
         reach_per_c = _REACH_PER_C @ np.array([np.ones_like(slowdown), np.sqrt(slowdown), slowdown])
-        ends = starts + signs * (rate_c[..., None] * reach_per_c[:, None] + _UNSEEN_SOC[self._spec.voltages])
+        ends = starts + _SIGNS * (rate_c[..., None] * reach_per_c[:, None] + _UNSEEN_SOC[self._spec.voltages])
         start_v, end_v = (self._tables.at(soc, temperature_c, _OCV)[..., 0] for soc in (starts, ends))
-        change_v: Floats = signs * (end_v + _PAST_EMPTY_V * np.minimum(ends, 0.0) - start_v)
+        change_v: Floats = _SIGNS * (end_v + _PAST_EMPTY_V * np.minimum(ends, 0.0) - start_v)
         return np.maximum(*change_v)
 
     def _soc_bound_c(self, state: PackState) -> list[list[float]]:

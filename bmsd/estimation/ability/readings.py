@@ -41,22 +41,24 @@ class LatestReadings(Remembering):
         self.cells = np.full((spec.channels, len(self.lagged_c) + 4), np.nan)
         self.temperature_c = np.full(spec.channels, ASSUMED_TEMPERATURE_C)
         """The last one known, or that of the other cells."""
-        self._newest = np.empty_like(self.cells)
+        self._step_s = math.nan
 
     def step(self, sample: Sample) -> None:
         rate_c = 0.0 if math.isnan(sample.current_a) else sample.current_a / self._capacity_ah
-        self.lagged_c = relax(
-            self.lagged_c, np.array(rate_c), np.exp(-sample.duration_s / self.time_constants_s)
-        )
+        if sample.duration_s != self._step_s:
+            self._step_s, self._decay = sample.duration_s, np.exp(-sample.duration_s / self.time_constants_s)
+        self.lagged_c = relax(self.lagged_c, np.array(rate_c), self._decay)
         self.sustained_c -= (rate_c - self.sustained_c) * math.expm1(-sample.duration_s / SUSTAINED_S)
         self.charge += rate_c * sample.duration_s / SECONDS_PER_HOUR
 
-        newest = self._newest
+        fresh = np.count_nonzero(sample.fresh) == len(self.cells)
+        newest = self.cells if fresh else np.empty_like(self.cells)
         newest[:, RATE] = rates_c = sample.current_at_reading_a / self._capacity_ah
         newest[:, TRANSFER] = transfer_shape(rates_c)
         newest[:, LAGGED], newest[:, CHARGE] = self.lagged_c, self.charge
         newest[:, VOLTAGE] = sample.voltage_v
-        np.copyto(self.cells, newest, where=(sample.fresh | np.isnan(sample.voltage_v))[:, None])
+        if not fresh:
+            np.copyto(self.cells, newest, where=(sample.fresh | np.isnan(sample.voltage_v))[:, None])
 
         unknown = np.isnan(sample.temperature_c)
         if not np.count_nonzero(unknown):

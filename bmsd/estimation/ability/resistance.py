@@ -5,6 +5,7 @@ are long beside the lag between a BMS's voltages and its current, and beside a s
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from bmsd.estimation.state import CellStates
 # What is published is the resistance to this pulse, of 1 C.
 PULSE_S, REFERENCE_SOC, REFERENCE_C = 10.0, 0.5, 25.0
 
-_LOOK_INTERVAL_S = 4.5
+_LOOK_INTERVAL_S, _EAGER_INTERVAL_S = 9.5, 4.5
 _LONGEST_STEP_S = 330.0
 _LEAST_CHANGE_C = 0.02
 _SLOPE_POINTS = np.array([[-0.01], [0.01]])
@@ -46,6 +47,14 @@ _NEW_SOH = 0.9
 _WORN_OUT_GROWTH = 1.0
 _MOST_NEW_OVER_MEDIAN = 1.3
 _COMPARABLE_K = 10.0
+
+
+class Figures(NamedTuple):
+    cell_ohm: Floats
+    cell_soh: Floats
+    """1 when new, and 0 at twice that resistance."""
+    pack_ohm: float
+    pack_soh: float
 
 
 class Resistance(Remembering):
@@ -68,6 +77,8 @@ class Resistance(Remembering):
         self._age = np.zeros(spec.channels)
         """Capacities moved since the resistance became known."""
         self._new_ohm, self._new_c = np.full((2, spec.channels), np.nan)
+        self._figures_of: Floats | None = None
+        self._just_learned = False
 
     def step(self, sample: Sample, soc: Floats) -> None:
         if math.isnan(sample.current_a):
@@ -77,7 +88,7 @@ class Resistance(Remembering):
             return
         self._unlooked_s += sample.duration_s
         self._moved += (sample.charged_ah + sample.discharged_ah) / self._spec.pack_capacity_ah
-        if self._unlooked_s < _LOOK_INTERVAL_S:
+        if self._unlooked_s < (_EAGER_INTERVAL_S if math.isnan(self.figures.pack_ohm) else _LOOK_INTERVAL_S):
             return
         span_s, self._unlooked_s = self._unlooked_s, 0.0
         self.response.pass_time(span_s)
@@ -92,18 +103,20 @@ class Resistance(Remembering):
             self._learn(stirred, change, soc, min(span_s / PULSE_S, 1.0))
 
     @property
-    def ohm(self) -> Floats:
-        plausible = self._ohm > _LEAST_SCALE * self._profile_ohm  # a reversed sign gives less
-        return np.where(plausible & (self._evidence >= _KNOWN_STD**-2), self._ohm, np.nan)
-
-    def soh(self, ohm: Floats) -> Floats:
-        """1 when new, and 0 at twice that resistance."""
-        comparable = np.abs(self._measured_c - self._new_c) <= _COMPARABLE_K
-        return np.where(comparable, clamp(1 - (ohm / self._new_ohm - 1) / _WORN_OUT_GROWTH, 0.0, 1.0), np.nan)
+    def figures(self) -> Figures:
+        # Learning, and putting a stored state back, both replace this array.
+        if self._figures_of is not self._ohm:
+            plausible = self._ohm > _LEAST_SCALE * self._profile_ohm  # a reversed sign gives less
+            ohm = np.where(plausible & (self._evidence >= _KNOWN_STD**-2), self._ohm, np.nan)
+            soh = clamp(1 - (ohm / self._new_ohm - 1) / _WORN_OUT_GROWTH, 0.0, 1.0)
+            soh[np.abs(self._measured_c - self._new_c) > _COMPARABLE_K] = np.nan
+            pack_ohm = float(ohm.sum()) / len(ohm) * self._spec.cells_in_series / self._spec.strings
+            self._figures_of, self._figures = self._ohm, Figures(ohm, soh, pack_ohm, float(soh.min()))
+        return self._figures
 
     def scales(self, soc: Floats) -> Scales:
         return self.response.at(
-            soc, self._latest.temperature_c, self.ohm / self._profile_ohm, self._measured_c
+            soc, self._latest.temperature_c, self.figures.cell_ohm / self._profile_ohm, self._measured_c
         )
 
     def note_new(self, cells: CellStates) -> None:
@@ -112,9 +125,13 @@ class Resistance(Remembering):
         That is its own first figure if its capacity shows that it was new then, since only that includes
         its busbars. For a worn cell it is that of a profile fitted to its kind, or stays unknown.
         """
+        if not self._just_learned:
+            return
+        self._just_learned = False
         due = np.isnan(self._new_ohm) & (self._age >= _MEMORY) & ~np.isnan(cells.soh + cells.resistance_ohm)
         if not due.any():
             return
+        self._figures_of = None
         new = due & (cells.soh >= _NEW_SOH)
         most_ohm = _MOST_NEW_OVER_MEDIAN * np.nanmedian(cells.resistance_ohm)
         self._new_ohm[new], self._new_c[new] = np.minimum(self._ohm, most_ohm)[new], self._measured_c[new]
@@ -163,5 +180,5 @@ class Resistance(Remembering):
         weight = trust * per_ohm * size_ohm**2 / variance
         self._evidence += weight * per_ohm
         gain = weight / (self._evidence + 1)
-        self._ohm += gain * surprise_v
+        self._ohm, self._just_learned = self._ohm + gain * surprise_v, True
         self._measured_c += gain * per_ohm * (self._latest.temperature_c - self._measured_c)
