@@ -15,12 +15,12 @@ from can.io import blf
 
 from bmsd.canbus.warn import warn_once
 from bmsd.errors import InputError
-from bmsd.textfiles import MEBIBYTE, Progress, open_bytes
+from bmsd.textfiles import MEBIBYTE, open_bytes
 
 MAX_BLF_BLOCK_MIB = 16
-_MAX_TIME_S = 1e11
 
-Reader = Callable[[Path, Progress | None], Iterator[can.Message]]
+
+Reader = Callable[[Path], Iterator[can.Message]]
 
 
 def binary_reader(path: Path) -> Reader | None:
@@ -33,14 +33,10 @@ def binary_reader(path: Path) -> Reader | None:
     return partial(_guarded, _sqlite_frames) if start == b"SQLite format 3\0" else None
 
 
-def _guarded(
-    frames: Callable[[Path], Iterator[can.Message]], path: Path, progress: Progress | None
-) -> Iterator[can.Message]:
+def _guarded(frames: Reader, path: Path) -> Iterator[can.Message]:
     count = 0
     try:
         for frame in frames(path):
-            if not abs(frame.timestamp) < _MAX_TIME_S:
-                raise ValueError("a time stamp is out of range")
             count += 1
             yield frame
     except InputError:

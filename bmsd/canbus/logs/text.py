@@ -8,12 +8,13 @@ import can
 
 from bmsd.canbus.logs import exports, lines
 from bmsd.canbus.logs.lines import Parser
+from bmsd.canbus.timeline import is_a_time
 from bmsd.canbus.warn import warn_once
 from bmsd.errors import InputError, located
 from bmsd.textfiles import Progress, read_lines
 
 MAX_BAD_LINES_IN_A_ROW = 100_000
-_MAX_TIME_S = 1e11
+
 _LINES_TO_RECOGNISE = 50
 _LINES_TO_STUDY = 2000
 _LONGEST_FRAME_LINE = 1000
@@ -40,7 +41,7 @@ def text_frames(path: Path, progress: Progress | None) -> Iterator[can.Message]:
         try:
             frame = parse(line)
             if frame is not None:
-                if not -_MAX_TIME_S < frame.timestamp < _MAX_TIME_S:
+                if not is_a_time(frame.timestamp):
                     raise ValueError
                 last_good = number
                 yield frame

@@ -1,0 +1,120 @@
+"""Recognise shipped devices: their ids are on the bus, and what their maps decode there makes sense."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from bmsd.canbus.channels import Quantity
+from bmsd.canbus.dbc import load_dbc
+from bmsd.canbus.detection.physics import CELL_V, PACK_V, SENSOR_C, reporting_count
+from bmsd.canbus.detection.survey import Survey
+from bmsd.canbus.detection.traffic import Traffic
+from bmsd.canbus.devices import DeviceChoice, device_names, load_device
+from bmsd.canbus.settings import BusSettings, SignalSettings
+from bmsd.canbus.signal_map import map_pack
+from bmsd.errors import InputError
+
+_RANGES = {
+    Quantity.CURRENT: (-2500.0, 2500.0),
+    Quantity.LOWEST_VOLTAGE: CELL_V,
+    Quantity.HIGHEST_VOLTAGE: CELL_V,
+    Quantity.PACK_VOLTAGE: PACK_V,
+    Quantity.BMS_SOC: (0.0, 1.05),
+}
+_MOST_INDEXED_CELLS = 240
+_WIDEST_SPREAD_V = 0.5
+_SENSOR_VARIANTS = 2
+_MOST_ADDRESSES_TRIED = 4
+
+
+@dataclass
+class Sighting:
+    choice: DeviceChoice
+    survey: Survey
+    ids_heard: int
+
+    @property
+    def cells_heard(self) -> int:
+        return reporting_count(self.survey.all(Quantity.VOLTAGE))
+
+    def hears(self, quantity: Quantity) -> bool:
+        return bool(self.cells_heard) if quantity is Quantity.VOLTAGE else any(self.survey.all(quantity))
+
+    def makes_sense(self) -> bool:
+        survey, device = self.survey, self.choice.device
+        if survey.undecodable_frames > survey.decoded_frames:
+            return False
+        for quantity, (low, high) in _RANGES.items():
+            if len(series := survey.one(quantity)) and len(series.within(low, high)) < 0.6 * len(series):
+                return False
+        if device.kind == "sensor":
+            return self.hears(Quantity.CURRENT)
+        cells_v = [
+            series.typical for series in survey.all(Quantity.VOLTAGE)[: self.cells_heard] if len(series)
+        ]
+        if len(cells_v) >= 3:
+            low_v, high_v = np.percentile(cells_v, [25, 75])
+            return bool(CELL_V[0] < low_v and high_v < min(CELL_V[1], low_v + _WIDEST_SPREAD_V))
+        pack = survey.one(Quantity.PACK_VOLTAGE)
+        if device.cells and not pack.is_often_within(device.cells * 2.5, device.cells * CELL_V[1]):
+            return False
+        sensors = [series for series in survey.all(Quantity.TEMPERATURE) if len(series)]
+        if sensors and not any(series.is_often_within(*SENSOR_C) for series in sensors):
+            return False
+        return len(pack) > 0 and self.hears(Quantity.CURRENT) and self.ids_heard >= 2
+
+    def merit(self) -> tuple[float, ...]:
+        """The wrong byte order makes a current leap about."""
+        current_a = self.survey.one(Quantity.CURRENT).values
+        leap_a = float(np.abs(np.diff(current_a, prepend=0.0)).mean()) if len(current_a) else 0.0
+        unheard = sum(not any(self.survey.all(each)) for each in Quantity if self.survey.signal_map.of(each))
+        return self.cells_heard, sum(map(self.hears, Quantity)), -unheard, -leap_a
+
+
+def sight(choice: DeviceChoice, traffic: Traffic) -> Sighting:
+    bus = BusSettings.model_validate({"device": choice})
+    signal_map = None
+    with suppress(InputError):  # unless an index numbers its cells, it has fewer, and maps them all anyway
+        signal_map = map_pack(
+            [bus], SignalSettings(), choice.device.cells or _MOST_INDEXED_CELLS, choice.name
+        )
+    signal_map = signal_map or map_pack([bus], SignalSettings(), 1, choice.name)
+    ids = signal_map.frame_ids(0)
+    return Sighting(choice, Survey(signal_map, [traffic]), len(ids & traffic.payloads.keys()))
+
+
+def addresses_heard(name: str, traffic: Traffic) -> list[DeviceChoice]:
+    """The device at the few addresses at which it has the most ids on the bus."""
+    device = load_device(name)
+    ids = [(message.frame_id, message.is_extended_frame) for message in load_dbc(device.dbc).messages]
+    shifts: dict[int | None, int] = {None: 0}
+    if addressing := device.address:
+        for address in range(addressing.highest + 1):
+            # Any frame can be read as a current, so a sensor is looked for only near its factory's id.
+            if (
+                0
+                < abs(address - addressing.default)
+                <= (_SENSOR_VARIANTS if device.kind == "sensor" else inf)
+            ):
+                shifts[address] = (address - addressing.default) * addressing.id_step
+    heard = {
+        address: sum((frame_id + shift, extended) in traffic.payloads for frame_id, extended in ids)
+        for address, shift in shifts.items()
+    }
+    # Among so many addresses, one id of several would fit by chance.
+    fitting = [each for each in heard if heard[each] >= (1 if each is None else min(2, len(ids)))]
+    fitting.sort(key=lambda address: -heard[address])
+    return [DeviceChoice(name=name, address=address) for address in fitting[:_MOST_ADDRESSES_TRIED]]
+
+
+def recognise(traffic: Traffic, kind: str) -> list[Sighting]:
+    """The devices of this kind that fit, the best first."""
+    sightings = [
+        sight(choice, traffic)
+        for name in sorted(device_names(), key=len)
+        if load_device(name).kind == kind
+        for choice in addresses_heard(name, traffic)
+    ]
+    return sorted(filter(Sighting.makes_sense, sightings), key=Sighting.merit, reverse=True)

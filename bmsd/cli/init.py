@@ -1,0 +1,125 @@
+"""bmsd init"""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bmsd.cli.options import CAPACITY_AH, CELLS, FILE, Number
+from bmsd.errors import InputError
+
+if TYPE_CHECKING:
+    from bmsd.canbus.detection.pack import Told
+    from bmsd.canbus.detection.traffic import Traffic
+
+
+@click.command()
+@click.option("--dbc", "dbcs", type=FILE, multiple=True, help="The BMS's DBC. May be repeated.")
+@click.option("--device", "devices", metavar="NAME", multiple=True, help="A shipped BMS or current sensor.")
+@click.option("--log", type=FILE, help="A recording of the bus, best with a load that changes.")
+@click.option("--channel", help="The bus to listen to, such as can0; or which of the log's.")
+@click.option("--interface", default="socketcan", help="python-can's name for the adapter: socketcan.")
+@click.option("--bitrate", type=click.IntRange(1), help="For adapters that take one.")
+@click.option(
+    "--seconds", type=Number(0, 600), default=10, help="How long to listen: 10, or 0 for not at all."
+)
+@click.option("--poll", is_flag=True, help="Send the device's requests, now and in the config.")
+@click.option("--cell", metavar="NAME_OR_FILE", help="A built-in chemistry or a cell profile.")
+@click.option("--capacity-ah", type=CAPACITY_AH, help="The rated capacity.")
+@click.option("--cells", type=CELLS, help="How many cells there are, where the bus does not tell.")
+@click.option("--strings", type=CELLS, help="How many strings are in parallel behind the current sensor.")
+@click.option("--positive", type=click.Choice(["charge", "discharge"]), help="What a positive current is.")
+@click.option("--name", default="pack", help="The pack's name in topics and metrics: pack.")
+@click.option(
+    "--out", type=FILE, default="bmsd.toml", help="The config to write: bmsd.toml, or - for stdout."
+)
+@click.option("--force", is_flag=True, help="Replace that file if it exists.")
+def init(
+    log: Path | None,
+    channel: str | None,
+    interface: str,
+    bitrate: int | None,
+    seconds: float,
+    poll: bool,
+    cell: str | None,
+    capacity_ah: float | None,
+    name: str,
+    out: Path,
+    force: bool,
+    **flags: Any,
+) -> None:
+    """Write a config from a DBC, a log or the live bus.
+
+    With no DBC it recognises a shipped device by its traffic. It listens to the bus if given --channel, or
+    neither --dbc nor --log.
+    """
+    from bmsd.canbus.detection.config_text import config_text
+    from bmsd.canbus.detection.pack import detect
+    from bmsd.cli import detecting
+    from bmsd.outfiles import replacing
+
+    to_stdout = str(out) == "-"
+    if out.is_file() and not (force or to_stdout):
+        raise InputError(f"{out}: exists already; replace it with --force, or choose another with --out")
+    told = detecting.told(**flags)
+    bus: dict[str, Any] = {"interface": interface, "channel": channel or "can0"}
+    bus |= {key: value for key, value in (("bitrate", bitrate), ("poll", poll)) if value}
+    if log:
+        bus["channel"], heard, found = detecting.detect_in_log(told, log, channel)
+    else:
+        heard = _listen(bus, told, seconds) if seconds and (channel or not told.dbcs) else None
+        found = detect(told, heard)
+    if found.must_be_asked and not poll:
+        found.doubts.append(
+            "this BMS gives its cells only when asked; unless something else asks, add --poll"
+        )
+    source = f"read {heard}" if heard else "no traffic to test this against; --log or --channel gives some"
+    detecting.report(source, found, cell, to_stderr=to_stdout)
+
+    pack = {"name": name} | detecting.complete(
+        found, cell, capacity_ah, asks=sys.stdin.isatty(), proposes=True
+    )
+    pack |= detecting.tables(found, told, bus)
+    detecting.validated(pack)
+    folder = Path.cwd() if to_stdout else out.resolve().parent
+    if found.uses_dbcs:
+        paths = [_as_seen_from(folder, path, to_stdout) for path in told.dbcs]
+        pack["can"]["dbc"] = paths[0] if len(paths) == 1 else paths
+    if detecting.is_file_name(pack["cell"]):
+        pack["cell"] = _as_seen_from(folder, Path(pack["cell"]), to_stdout)
+    if to_stdout:
+        click.echo(config_text(pack, found), nl=False)
+        return
+    with replacing(out, keep=[*told.dbcs, *filter(None, [log, cell and Path(cell)])]) as file:
+        file.write(config_text(pack, found))
+    config = shlex.quote(str(out))
+    click.echo(f"wrote {out}. Next: bmsd check --config {config}, then bmsd run --config {config}")
+
+
+def _as_seen_from(folder: Path, path: Path, absolute: bool) -> str:
+    path = path.resolve()
+    return str(path.relative_to(folder) if path.is_relative_to(folder) and not absolute else path)
+
+
+def _listen(bus: dict[str, Any], told: "Told", seconds: float) -> "Traffic":
+    import logging
+
+    from bmsd.canbus.detection.traffic import from_buses
+    from bmsd.canbus.detection.verdicts import explain_silence
+    from bmsd.canbus.settings import BusSettings
+    from bmsd.validation import validate
+
+    if bus.get("poll") and not told.devices:
+        raise InputError("--poll: whose requests? Name the device with --device")
+    # Listening reads no DBC, but the settings insist on one.
+    settings = validate(BusSettings, bus | {"device": list(told.devices), "dbc": "unread"}, Path("init"))
+    click.echo(f"listening to {settings.channel} for {seconds:g} s", err=True)
+    logging.getLogger("bmsd.canbus.bus").setLevel(logging.ERROR)  # it would promise to retry
+    (heard,) = from_buses([settings], seconds)
+    if heard.failure:
+        raise InputError(f"{heard.failure}. Or give a recording with --log, or go without by --seconds 0")
+    if not heard.count:
+        raise InputError(f"{settings.channel}: {explain_silence(settings, heard)}")
+    return heard
