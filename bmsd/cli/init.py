@@ -66,6 +66,7 @@ def init(
     told = detecting.told(**flags)
     bus: dict[str, Any] = {"interface": interface, "channel": channel or "can0"}
     bus |= {key: value for key, value in (("bitrate", bitrate), ("poll", poll)) if value}
+    heard: Traffic | None
     if log:
         bus["channel"], heard, found = detecting.detect_in_log(told, log, channel)
     else:
@@ -78,7 +79,7 @@ def init(
     source = f"read {heard}" if heard else "no traffic to test this against; --log or --channel gives some"
     detecting.report(source, found, cell, to_stderr=to_stdout)
 
-    pack = {"name": name} | detecting.complete(
+    pack: dict[str, Any] = {"name": name} | detecting.complete(
         found, cell, capacity_ah, asks=sys.stdin.isatty(), proposes=True
     )
     pack |= detecting.tables(found, told, bus)
@@ -92,7 +93,7 @@ def init(
     if to_stdout:
         click.echo(config_text(pack, found), nl=False)
         return
-    with replacing(out, keep=[*told.dbcs, *filter(None, [log, cell and Path(cell)])]) as file:
+    with replacing(out, keep=[*told.dbcs, log, Path(cell) if cell else None]) as file:
         file.write(config_text(pack, found))
     config = shlex.quote(str(out))
     click.echo(f"wrote {out}. Next: bmsd check --config {config}, then bmsd run --config {config}")

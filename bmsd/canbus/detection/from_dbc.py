@@ -297,9 +297,9 @@ class DbcSearch:
                 return
         sensors = [each for each in sensors if self._reads(each, *SENSOR_C)]
         pair = [
-            max(rivals, key=lambda each: each.score)
+            max(ends, key=lambda each: each.score)
             for low in (True, False)
-            if (rivals := [each for each in sensors if each.is_extreme and each.is_lowest == low])
+            if (ends := [each for each in sensors if each.is_extreme and each.is_lowest == low])
         ]
         plain = [each for each in sensors if not each.is_extreme and not each.is_of_a_shunt]
         if len(pair) == 2:

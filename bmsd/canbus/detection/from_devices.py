@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from math import inf
 
 import numpy as np
@@ -12,6 +13,7 @@ from bmsd.canbus.detection.physics import CELL_V, PACK_V, SENSOR_C, reporting_co
 from bmsd.canbus.detection.survey import Survey
 from bmsd.canbus.detection.traffic import Traffic
 from bmsd.canbus.devices import DeviceChoice, device_names, load_device
+from bmsd.canbus.requests import FrameKey
 from bmsd.canbus.settings import BusSettings, SignalSettings
 from bmsd.canbus.signal_map import map_pack
 from bmsd.errors import InputError
@@ -73,6 +75,15 @@ class Sighting:
         return self.cells_heard, sum(map(self.hears, Quantity)), -unheard, -leap_a
 
 
+@cache
+def _ids(name: str) -> list[FrameKey]:
+    return [(each.frame_id, each.is_extended_frame) for each in load_dbc(load_device(name).dbc).messages]
+
+
+def _ids_heard(name: str, shift: int, traffic: Traffic) -> int:
+    return sum((frame_id + shift, extended) in traffic.payloads for frame_id, extended in _ids(name))
+
+
 def sight(choice: DeviceChoice, traffic: Traffic) -> Sighting:
     bus = BusSettings.model_validate({"device": choice})
     signal_map = None
@@ -81,14 +92,14 @@ def sight(choice: DeviceChoice, traffic: Traffic) -> Sighting:
             [bus], SignalSettings(), choice.device.cells or _MOST_INDEXED_CELLS, choice.name
         )
     signal_map = signal_map or map_pack([bus], SignalSettings(), 1, choice.name)
-    ids = signal_map.frame_ids(0)
-    return Sighting(choice, Survey(signal_map, [traffic]), len(ids & traffic.payloads.keys()))
+
+    return Sighting(choice, Survey(signal_map, [traffic]), _ids_heard(choice.name, choice.id_shift, traffic))
 
 
 def addresses_heard(name: str, traffic: Traffic) -> list[DeviceChoice]:
     """The device at the few addresses at which it has the most ids on the bus."""
     device = load_device(name)
-    ids = [(message.frame_id, message.is_extended_frame) for message in load_dbc(device.dbc).messages]
+
     shifts: dict[int | None, int] = {None: 0}
     if addressing := device.address:
         for address in range(addressing.highest + 1):
@@ -99,10 +110,7 @@ def addresses_heard(name: str, traffic: Traffic) -> list[DeviceChoice]:
                 <= (_SENSOR_VARIANTS if device.kind == "sensor" else inf)
             ):
                 shifts[address] = (address - addressing.default) * addressing.id_step
-    heard = {
-        address: sum((frame_id + shift, extended) in traffic.payloads for frame_id, extended in ids)
-        for address, shift in shifts.items()
-    }
+    heard = {address: _ids_heard(name, shift, traffic) for address, shift in shifts.items()}
     # Among so many addresses, one id of several would fit by chance.
     fitting = [each for each in heard if heard[each] >= (1 if each is None else min(2, len(ids)))]
     fitting.sort(key=lambda address: -heard[address])

@@ -64,7 +64,10 @@ def detect(told: Told, traffic: Traffic | None) -> Findings:
 
 def bus_table(found: Findings, told: Told) -> dict[str, object]:
     """What describes the frames, as in the config's `can` table."""
-    lists = {"dbc": list(map(str, told.dbcs)) if found.uses_dbcs else [], "device": found.devices}
+    lists: dict[str, Sequence[object]] = {
+        "dbc": list(map(str, told.dbcs)) if found.uses_dbcs else [],
+        "device": found.devices,
+    }
     return {key: values[0] if len(values) == 1 else values for key, values in lists.items() if values}
 
 

@@ -42,8 +42,8 @@ def validity_flag(members: Sequence[Candidate], pattern: str) -> dict[str, int]:
         if flag.length > 2 or first not in flag.name or not re.search(r"valid|\bok\b", added):
             continue
         if all((each.message, flag.name.replace(first, each.signal.name)) in present for each in members):
-            labels = flag.choices or {}
-            labelled = (raw for raw in labels if re.match("valid|ok", str(labels[raw]), re.I))
+            labels = flag.choices.items() if flag.choices else ()
+            labelled = (raw for raw, label in labels if re.match("valid|ok", str(label), re.I))
             valid = next(labelled, int("invalid" not in added and "not" not in added))
             return {flag.name.replace(first, pattern.rpartition(".")[2]): valid}
     return {}

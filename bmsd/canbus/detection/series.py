@@ -66,7 +66,7 @@ class Namer:
         """`with_spares` lets a pattern match further signals after these."""
         if whole := self._pattern(members, with_spares):
             return whole
-        found = []
+        found: list[str] = []
         for _, group in groupby(members, lambda member: re.sub(r"\d+", "", member.signal.name)):
             run = list(group)
             pattern = self._pattern(run, with_spares=False)

@@ -65,9 +65,7 @@ def from_buses(buses: Sequence[BusSettings], duration_s: float) -> list[Traffic]
     start_s = time.monotonic()
 
     def listen(settings: BusSettings, traffic: Traffic) -> LiveBus:
-        bus = LiveBus(
-            settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame), lambda: 0.0
-        )
+        bus = LiveBus(settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame))
         bus.start()
         return bus
 
