@@ -56,7 +56,7 @@ class EnergyGauge:
         self._ripple_share = 1 / (1 + latest.time_constants_s / _RIPPLE_S)
         self._recent, self._load = RecentLoad(), DischargeLoad()
         # Capacity as a share of the rated one, temperature, the two loads, and the voltage limits.
-        self._cadence = Cadence(60, 900.0, (0.005, 2.0, 0.25, 0.25, 0.0, 0.0))
+        self._cadence = Cadence(60, 900.0, (0.005, 2.0, 0.25, 0.25, 0.005, 0.005))
 
     def parts(self) -> Parts:
         return {"recent_load": self._recent, "discharge_load": self._load, "energy_cadence": self._cadence}

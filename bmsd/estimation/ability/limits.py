@@ -1,65 +1,41 @@
-"""The limits in force: the tighter of the owner's and the BMS's. None comes from a profile's tables."""
-
-import math
-from typing import NamedTuple
-
-from bmsd.estimation.sample import VALID_CELL_V, BmsReport
-from bmsd.estimation.spec import PackSpec
-
-CUSTOMARY_CELL_V = {
-    "lfp": (2.5, 3.65),
-    "nmc": (3.0, 4.2),
-    "nca": (3.0, 4.2),
-    "lco": (3.0, 4.2),
-    "lmo": (3.0, 4.2),
-    "lto": (1.8, 2.7),
-}
-"""For a voltage limit that neither gives."""
+def _given(limit: float | None) -> float:
+    return math.nan if limit is None else limit
 
 
-class Window(NamedTuple):
-    """Currents are the whole pack's, as magnitudes."""
-
-    discharge_a: float
-    charge_a: float
-    min_cell_v: float
-    max_cell_v: float
-
-
-def _tighter(tightest: float, other: float, upper: bool = True) -> float:
-    return other if math.isnan(tightest) or (other < tightest if upper else other > tightest) else tightest
-
-
-def _cell_v(voltage_v: float) -> float:
-    return voltage_v if VALID_CELL_V[0] <= voltage_v <= VALID_CELL_V[1] else math.nan
+def _tighter(choose: Callable[[float, float], float], owners: float, broadcast: float) -> float:
+    return broadcast if math.isnan(owners) else owners if math.isnan(broadcast) else choose(owners, broadcast)
 
 
 class LimitsInForce:
+    """When a broadcast falls silent, its voltages stand. Its currents, which may be zero by now, do not."""
+
     def __init__(self, spec: PackSpec) -> None:
         limits = spec.limits
-        given = limits.discharge_current_a, limits.charge_current_a, limits.min_cell_v, limits.max_cell_v
-        self._owners = Window(*(math.nan if limit is None else limit for limit in given))
+        self._owners_a = _given(limits.discharge_current_a), _given(limits.charge_current_a)
+        self._owners_v = _given(limits.min_cell_v), _given(limits.max_cell_v)
         self._customary_v = CUSTOMARY_CELL_V.get(spec.profile.chemistry.lower(), (math.nan, math.nan))
-        self._heard = [False, False]
+        self._current_heard, self._heard_v = [False, False], [math.nan, math.nan]
         self._report: BmsReport | None = None
-        self._window = self._owners
 
     def step(self, report: BmsReport) -> Window:
         if report is not self._report:
-            self._report, owners = report, self._owners
-            low_v = _tighter(owners.min_cell_v, _cell_v(report.min_cell_v), upper=False)
-            high_v = _tighter(owners.max_cell_v, _cell_v(report.max_cell_v))
+            self._report = report
             self._window = Window(
                 self._current_a(0, report.discharge_current_a),
                 self._current_a(1, report.charge_current_a),
-                self._customary_v[0] if math.isnan(low_v) else low_v,
-                self._customary_v[1] if math.isnan(high_v) else high_v,
+                self._cell_v(0, report.min_cell_v),
+                self._cell_v(1, report.max_cell_v),
             )
         return self._window
 
-    def _current_a(self, direction: int, broadcast_a: float) -> float:
-        """A broadcast that falls silent may have been about to say zero."""
-        if math.isnan(broadcast_a):
-            return math.nan if self._heard[direction] else self._owners[direction]
-        self._heard[direction] = True
-        return _tighter(self._owners[direction], abs(broadcast_a))
+    def _current_a(self, way: int, broadcast_a: float) -> float:
+        if math.isnan(broadcast_a) and self._current_heard[way]:
+            return math.nan
+        self._current_heard[way] = not math.isnan(broadcast_a)
+        return _tighter(min, self._owners_a[way], abs(broadcast_a))
+
+    def _cell_v(self, way: int, broadcast_v: float) -> float:
+        if VALID_CELL_V[0] <= broadcast_v <= VALID_CELL_V[1]:
+            self._heard_v[way] = broadcast_v
+        limit_v = _tighter(min if way else max, self._owners_v[way], self._heard_v[way])
+        return self._customary_v[way] if math.isnan(limit_v) else limit_v

@@ -159,6 +159,7 @@ class PowerAdviser:
         doubt = _RESPONSE_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
 
         ocv_change_v = values[..., tables.OCV] - values[:, :, :1, :, tables.OCV]
+        # The surface's move adds to the margin only where it outruns the RC pairs and their doubt.
         allowed_v = _SIGNS * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
         margin_v = np.maximum(self._surface_change_v(cells, rate_c * soc_per_charge.max()) - allowed_v, 0.0)
         margin_v += _MARGIN_PER_RESIDUAL * values[..., tables.RESIDUAL] * np.minimum(rate_c[..., None], 1)
@@ -167,6 +168,7 @@ class PowerAdviser:
         here = values[0, 0, 0]
         weights = np.empty_like(latest.cells)
         weights[:, :CHARGE] = -here[:, RESISTANCES] * (scales.mean @ grouping.T)
+        # Charge has moved since an old reading, along the OCV's slope.
         span = (moved[1] - moved[0])[0, -1] + 1e-12
         weights[:, CHARGE] = -(ocv_change_v[1] - ocv_change_v[0])[0, -1] / span * soc_per_charge
         weights[:, VOLTAGE] = 1.0
@@ -188,8 +190,8 @@ class PowerAdviser:
         reach_per_c = _REACH_PER_C @ np.array([np.ones_like(slowdown), np.sqrt(slowdown), slowdown])
         ends = starts + _SIGNS * (rate_c[..., None] * reach_per_c[:, None] + _UNSEEN_SOC[self._spec.voltages])
         start_v, end_v = (self._tables.at(soc, temperature_c, _OCV)[..., 0] for soc in (starts, ends))
-        change_v: Floats = _SIGNS * (end_v + _PAST_EMPTY_V * np.minimum(ends, 0.0) - start_v)
-        return np.maximum(*change_v)
+        change_v: Floats = (_SIGNS * (end_v + _PAST_EMPTY_V * np.minimum(ends, 0.0) - start_v)).max(axis=0)
+        return change_v
 
     def _soc_bound_c(self, state: PackState) -> list[list[float]]:
         """Empty and full show in the voltage. A narrower window does not, so there the doubt counts."""

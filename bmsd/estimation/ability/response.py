@@ -15,6 +15,7 @@ from bmsd.estimation.spec import PackSpec
 
 _SOC_SPAN, _TEMPERATURE_SPAN_K, _TIME_SPAN_S = 0.3, 20.0, 86400.0
 _STD_PER_UNKNOWN_K = 0.015
+_LEAST_SHARE = 0.25  # a voltage that has stuck must not pass for a cell without resistance
 
 
 class _Doubt(NamedTuple):
@@ -70,12 +71,12 @@ class Response(Remembering):
 
         kept = np.exp(-np.abs(self._place(soc, temperature_c) - self._seen_at).sum(axis=1, keepdims=True))
         return Scales(
-            usual + kept * (self._mean - usual),
+            np.maximum(usual + kept * (self._mean - usual), _LEAST_SHARE * usual),
             usual_covariance + kept[..., None] ** 2 * (self._covariance - usual_covariance),
         )
 
     def learn(self, cells: Mask, scales: Scales, soc: Floats, temperature_c: Floats) -> None:
-        np.copyto(self._mean, np.maximum(scales.mean, 0.0), where=cells[:, None])
+        np.copyto(self._mean, scales.mean, where=cells[:, None])
         np.copyto(self._covariance, scales.covariance, where=cells[:, None, None])
         np.copyto(self._seen_at, self._place(soc, temperature_c), where=cells[:, None])
 
