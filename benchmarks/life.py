@@ -42,7 +42,8 @@ def main():
             f"{record['set']:11} after {state.totals.equivalent_cycles:.0f} cycles, SOH {state.soh:.1%}, "
             f"by resistance {state.resistance_soh:.0%} ({state.resistance_ohm * 1000:.0f} mΩ): "
             f"{life.cycles_left_low:.0f} to {life.cycles_left_high:.0f} cycles left, "
-            f"truly {cycles[-1] - cycles[half]:.0f}; {life.days_left_low:.0f} to {life.days_left_high:.0f} days, "
+            f"truly {cycles[-1] - cycles[half]:.0f}; "
+            f"{life.days_left_low:.0f} to {life.days_left_high:.0f} days, "
             f"truly {(end_s - rows['time_s'][half]) / 86400:.0f}",
             flush=True,
         )

@@ -1,3 +1,32 @@
+"""The limits in force: the tighter of the owner's and the BMS's. None comes from a profile's tables."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bmsd.estimation.sample import VALID_CELL_V, BmsReport
+from bmsd.estimation.spec import PackSpec
+
+CUSTOMARY_CELL_V = {
+    "lfp": (2.5, 3.65),
+    "nmc": (3.0, 4.2),
+    "nca": (3.0, 4.2),
+    "lco": (3.0, 4.2),
+    "lmo": (3.0, 4.2),
+    "lto": (1.8, 2.7),
+}
+"""For a voltage limit that neither gives."""
+
+
+class Window(NamedTuple):
+    """Currents are the whole pack's, as magnitudes."""
+
+    discharge_a: float
+    charge_a: float
+    min_cell_v: float
+    max_cell_v: float
+
+
 def _given(limit: float | None) -> float:
     return math.nan if limit is None else limit
 
