@@ -1,14 +1,17 @@
 import re
 import shutil
+from dataclasses import asdict
 
 import pytest
 
 from bmsd.errors import InputError
 from bmsd.service.config import load_config
 from bmsd.service.daemon import Daemon
+from tests.can_support import pack_from
 from tests.support import DATA, ROOT
 
 GOOD = (DATA / "small.toml").read_text()
+DBC, LAST = 'dbc = "small.dbc"', '["Heat.Temp"]'
 
 
 def build(folder, text):
@@ -40,6 +43,25 @@ def build(folder, text):
         ("Cell{n}", "Cell_{n}", "did you mean 'Cell{n}'?"),
         ("Heat.Temp", "Temp", "fits both Heat.Temp and MotorHeat.Temp"),
         ('"Cell{n}"', '["Cell07", "Cell07", "Cell08", "Cell09"]', "Cell07 is mapped twice"),
+        ("cells = 4", "cells = 2001", "pack[1].cells: should be less than or equal to 2000"),
+        ("cells = 4", "cells = 4\nstrings = 3", "4 cells do not make 3 equal strings"),
+        (
+            DBC,
+            'device = "dalli"',
+            "pack[1].can.device: 'dalli' is not a shipped device; did you mean 'daly'?",
+        ),
+        (DBC, 'device = { name = "bmw-i3", address = 2 }', "bmw-i3 has fixed ids"),
+        (DBC, 'device = { name = "daly", address = 256 }', "goes up to 0xff"),
+        (DBC, "bitrate = 1", "pack[1].can: nothing describes its frames"),
+        (DBC, DBC + ", poll = true", "no device on this bus has requests"),
+        (DBC, DBC + ', poll = "yes"', "give true, false, or a list"),
+        (DBC, DBC + ", poll = [{ id = 1 }]", "pack[1].can.poll[1].reply_id: missing"),
+        (DBC, DBC + ', poll = [{ id = 1, reply_id = 2, data = "xy" }]', "poll[1].data: 'xy' is not hex"),
+        (DBC, 'device = "daly", poll = true, options.listen_only = true', "listen-only adapter cannot poll"),
+        (LAST, LAST + "\n[pack.limits]\nmin_soc = 20", "limits.min_soc: should be less than or equal to 1"),
+        (LAST, LAST + "\n[pack.limits]\nmin_cell_v = 4\nmax_cell_v = 3", "min_cell_v (4) is not below"),
+        (LAST, LAST + "\n[pack.limits]\nfull_cell_v = 4.2\nmax_cell_v = 4.1", "no charge would finish"),
+        (LAST, LAST + "\n[pack.limits]\nmin_charge_temperature_c = 50", "max_charge_temperature_c (45)"),
         ("[[pack]]", GOOD + "[[pack]]", "two packs are named 'small'"),
         ("[[pack]]", "[mqqt]\n[[pack]]", "mqqt: unknown key; did you mean 'mqtt'?"),
         ("[[pack]]", '[mqtt]\nhost = "mqtt://localhost"\n[[pack]]', "mqtt.host: give only a name"),
@@ -67,6 +89,26 @@ def test_an_error_never_shows_the_password(tmp_path):
 
 def test_a_pattern_may_have_spare_slots(tmp_path):
     assert build(tmp_path, GOOD.replace("cells = 4", "cells = 3")).packs[0].feed.name == "small"
+
+
+def test_every_limit_reaches_the_engine():
+    limits = {
+        "charge_current_a": 50,
+        "discharge_current_a": 200,
+        "min_cell_v": 2.9,
+        "max_cell_v": 3.6,
+        "min_soc": 0.1,
+        "max_soc": 0.9,
+        "min_charge_temperature_c": 5,
+        "max_charge_temperature_c": 40,
+        "min_discharge_temperature_c": -10,
+        "max_discharge_temperature_c": 55,
+        "end_of_life_soh": 0.6,
+    }
+    keys = "".join(f"limits.{key} = {value}\n" for key, value in limits.items())
+    _, spec = pack_from(f'cells = 24\nstrings = 2\ndevice = "jk"\n{keys}')
+    assert asdict(spec.limits) == limits
+    assert (spec.strings, spec.cells_in_series) == (2, 12)
 
 
 def test_saved_on_windows(tmp_path):

@@ -8,7 +8,7 @@ from bmsd.canbus.sampler import Sampler
 
 def feed(readings, cells=2, sensors=0, until_s=None):
     """Readings are (time, method, *arguments)."""
-    sampler, samples = Sampler(cells, sensors, max_current_a=1000, timeout_s=5), []
+    sampler, samples = Sampler(cells, [None] * sensors, max_current_a=1000, timeout_s=5), []
     for time_s, method, *arguments in readings:
         samples += sampler.advance(time_s)
         getattr(sampler, f"read_{method}")(*arguments)

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import can
+from can.typechecking import CanFilter
 
 from bmsd.canbus.polling import Poller
 from bmsd.canbus.requests import FrameKey
@@ -41,20 +42,35 @@ def dropped_by_kernel(bus: can.BusABC) -> int:
     return 0
 
 
+def kernel_filters(settings: BusSettings, wanted: set[FrameKey] | None) -> list[CanFilter] | None:
+    """None lets all frames through, as a Poller needs in order to tell whether the bus is awake."""
+    if wanted is None or (settings.polls and settings.polls_only_awake):
+        return None
+    keys = wanted.union(*(request.reply_keys for request in settings.requests if request.isotp))
+    if not 0 < len(keys) <= _MAX_KERNEL_FILTERS:
+        return None
+    return [
+        {"can_id": frame_id, "can_mask": 0x1FFFFFFF if extended else 0x7FF, "extended": extended}
+        for frame_id, extended in sorted(keys)
+    ]
+
+
 class LiveBus:
     """A thread, since most of python-can's interfaces can only be read by blocking.
 
-    That thread calls `deliver` with each frame of the `wanted` ids, and `idle_s` for the Poller.
+    That thread calls `deliver` with each frame of the `wanted` ids (None is all), and
+    `current_flows` for the Poller.
     """
 
     def __init__(
         self,
         settings: BusSettings,
-        wanted: set[FrameKey],
+        wanted: set[FrameKey] | None,
         deliver: Callable[[can.Message], None],
-        idle_s: Callable[[], float],
+        current_flows: Callable[[], bool] = lambda: False,
     ) -> None:
-        self._settings, self._wanted, self._deliver, self._idle_s = settings, wanted, deliver, idle_s
+        self._settings, self._wanted = settings, wanted
+        self._deliver, self._current_flows = deliver, current_flows
         self._name = f"{settings.interface} {settings.channel}"
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"can {settings.channel}", daemon=True)
@@ -99,12 +115,7 @@ class LiveBus:
         options: dict[str, Any] = {"bitrate": settings.bitrate} if settings.bitrate else {}
         if settings.interface == "socketcan":
             options["fd"] = True  # adds CAN FD frames to the classic ones
-            # A Poller needs to hear replies that are not mapped, and whether the rest of the bus is awake.
-            if not settings.polls and len(self._wanted) <= _MAX_KERNEL_FILTERS:
-                options["can_filters"] = [
-                    {"can_id": frame_id, "can_mask": 0x1FFFFFFF if extended else 0x7FF, "extended": extended}
-                    for frame_id, extended in sorted(self._wanted)
-                ]
+            options["can_filters"] = kernel_filters(settings, self._wanted)
         channel = int(settings.channel) if settings.channel.isdecimal() else settings.channel
         bus = can.Bus(channel, settings.interface, ignore_config=True, **(options | settings.options))
         with suppress(AttributeError, OSError):
@@ -147,7 +158,7 @@ class LiveBus:
             if frame is not None:
                 self._sort(now_s, frame)
             if self._poller:
-                wait_s = min(self._poller.tick(now_s, self._idle_s()), _WAIT_S)
+                wait_s = min(self._poller.tick(now_s, self._current_flows()), _WAIT_S)
             if now_s - counted_s > _WAIT_S:
                 self.dropped_frames, counted_s = dropped_before + dropped_by_kernel(bus), now_s
             frame = self._receive(bus, wait_s)
@@ -172,7 +183,7 @@ class LiveBus:
             return
         if self._poller:
             self._poller.hear(now_s, frame)
-        if (frame.arbitration_id, frame.is_extended_id) in self._wanted:
+        if self._wanted is None or (frame.arbitration_id, frame.is_extended_id) in self._wanted:
             self._deliver(frame)
 
     def _set_off(self, is_off: bool) -> None:

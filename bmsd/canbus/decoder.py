@@ -10,7 +10,7 @@ import can
 from bmsd.canbus.channels import Channel, Quantity, Reading
 from bmsd.canbus.fields import Payload
 from bmsd.canbus.placeholders import Placeholders
-from bmsd.canbus.plan import Plan, UndecodableError
+from bmsd.canbus.plan import UNKNOWN_MULTIPLEXER, Plan, UndecodableError
 from bmsd.canbus.requests import FrameKey
 from bmsd.canbus.sampler import VOLTAGE_TIMEOUTS, Sampler
 from bmsd.canbus.signal_map import SignalMap
@@ -93,7 +93,8 @@ class Decoder:
                 _check_sum(frame.arbitration_id, data)
             route.plan.read(data, readings)
         except UndecodableError as error:
-            if not route.transport:  # other testers ask other things, and get refusals
+            # Other testers ask other things, and get refusals.
+            if not (route.transport and str(error) == UNKNOWN_MULTIPLEXER):
                 self._skipped[str(error)] += 1
             return []
         self.decoded_frames += 1

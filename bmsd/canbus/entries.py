@@ -140,8 +140,8 @@ class EntryReader:
             signal = self._catalogue.beside(source, name, self._place)
             if (message, name) not in self._known_values:
                 children = [child for child in message.signals if child.multiplexer_signal == name]
-                self._known_values[message, name] = frozenset(
-                    value for child in children for value in child.multiplexer_ids or ()
+                self._known_values[message, name] = frozenset(signal.choices or ()).union(
+                    *(child.multiplexer_ids or () for child in children)
                 )
             chain[name] = Selector(
                 _field(signal), conditions.pop(signal, values), self._known_values[message, name]

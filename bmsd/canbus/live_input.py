@@ -40,13 +40,16 @@ class LiveInput:
         signal_map = decoder.signal_map
         self._buses = {
             settings.channel: LiveBus(
-                settings, signal_map.frame_ids(number), partial(self._deliver, number), lambda: self._idle_s
+                settings,
+                signal_map.frame_ids(number),
+                partial(self._deliver, number),
+                lambda: self._current_flows,
             )
             for number, settings in enumerate(signal_map.buses)
         }
         # Each bus's thread has its own counters.
         self._frames, self._overflowed = [0] * len(self._buses), [0] * len(self._buses)
-        self._idle_s = 0.0
+        self._current_flows = False
         self.behind = False
         """Whether the last `take` left frames waiting."""
 
@@ -71,11 +74,8 @@ class LiveInput:
         self.behind = waiting > FRAMES_AT_A_TIME
         if not self.behind:
             samples += self._decoder.sampler.advance(now_s)
-        for sample in samples:
-            if abs(sample.current_a) > self._idle_current_a or not self._decoder.sampler.hears_bus:
-                self._idle_s = 0.0
-            else:
-                self._idle_s += sample.duration_s
+        if samples:
+            self._current_flows = any(abs(sample.current_a) > self._idle_current_a for sample in samples)
         return samples
 
     @property

@@ -12,7 +12,7 @@ class UndecodableError(Exception):
 
 
 _TOO_SHORT = "were too short"
-_UNKNOWN_MULTIPLEXER = "had a multiplexer value that the DBC lacks"
+UNKNOWN_MULTIPLEXER = "had a multiplexer value that the DBC lacks"
 
 
 class Plan:
@@ -86,5 +86,5 @@ class _Branch:
         if self._spans:
             plans = plans + [plan for span, plan in self._spans if value in span]
         if not plans and self._known is not None and value not in self._known:
-            raise UndecodableError(_UNKNOWN_MULTIPLEXER)
+            raise UndecodableError(UNKNOWN_MULTIPLEXER)
         return plans

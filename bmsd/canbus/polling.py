@@ -27,6 +27,7 @@ class Poller:
         self._due_s = [-math.inf] * len(requests)
         self._caused = {key for request in requests for key in (request.key, *request.reply_keys)}
         self._others_heard_s = self._free_s = -math.inf
+        self._idle_since_s = math.inf
         self._asked: Request | None = None
         self._transport = Transport(self._send_part)
         self.asleep = only_awake
@@ -40,10 +41,13 @@ class Poller:
             if self._transport.feed(now_s, frame.data) is not None:
                 self._asked, self._free_s = None, now_s + _GAP_S
 
-    def tick(self, now_s: float, idle_s: float) -> float:
-        """Send what is due. `idle_s` is how long no current has flowed. Returns how long to wait at most."""
-        paused = PAUSE_S[0] <= idle_s % _PAUSE_PERIOD_S < PAUSE_S[1]
-        self.asleep = self._only_awake and (paused or now_s - self._others_heard_s > ASLEEP_AFTER_S)
+    def tick(self, now_s: float, current_flows: bool) -> float:
+        """Send what is due. Returns how long to wait at most."""
+        silent = now_s - self._others_heard_s > ASLEEP_AFTER_S
+        if silent or current_flows or now_s < self._idle_since_s:
+            self._idle_since_s = now_s
+        paused = PAUSE_S[0] <= (now_s - self._idle_since_s) % _PAUSE_PERIOD_S < PAUSE_S[1]
+        self.asleep = self._only_awake and (silent or paused)
         if self.asleep:
             self._asked = None
             return math.inf

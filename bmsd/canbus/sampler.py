@@ -57,10 +57,6 @@ class Sampler:
     def now_s(self) -> float:
         return self._now_s
 
-    @property
-    def hears_bus(self) -> bool:
-        return self._now_s - self._heard_s <= self._timeout_s
-
     def advance(self, time_s: float) -> list[Sample]:
         """Move the clock on, never back. Returns the steps that this completes."""
         if not (time_s > self._now_s and is_a_time(time_s)):

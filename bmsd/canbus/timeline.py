@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 _LATEST_S = 1e12  # beyond this a float no longer holds milliseconds
 _JUMP_S = 1.0
 """A smaller step back is frames that a logger wrote out of order."""
+_LONGEST_SLEEP_S = 365 * 86400.0
 
 
 def is_a_time(time_s: float) -> bool:
@@ -19,7 +20,7 @@ def is_a_time(time_s: float) -> bool:
 
 
 def steady(frames: Iterable[can.Message], source: str) -> Iterator[tuple[float, can.Message]]:
-    """Each frame with its time. A jump forward stays, as it cannot be told from a bus that slept."""
+    """Each frame with its time. A jump forward of under a year stays: the bus may have slept."""
     now_s, shift_s, earlier_shift_s = -math.inf, 0.0, math.nan
     for frame, following in pairwise(chain(frames, [None])):
         assert frame is not None
@@ -35,12 +36,13 @@ def steady(frames: Iterable[can.Message], source: str) -> Iterator[tuple[float, 
             elif abs(frame.timestamp + earlier_shift_s - now_s) <= _JUMP_S:
                 shift_s, earlier_shift_s = earlier_shift_s, shift_s  # the clock is back where it was
                 time_s = frame.timestamp + shift_s
-            elif time_s < now_s:
+            elif time_s < now_s or _LONGEST_SLEEP_S < time_s - now_s < math.inf:
                 if math.isnan(earlier_shift_s):
+                    way = "back" if time_s < now_s else "forward"
                     log.warning(
-                        "%s: the clock jumps back after %.3f s; counting on from there", source, now_s
+                        "%s: the clock jumps %s after %.3f s; counting on from there", source, way, now_s
                     )
-                shift_s, earlier_shift_s = now_s - frame.timestamp, shift_s
+                shift_s, earlier_shift_s, time_s = now_s - frame.timestamp, shift_s, now_s
         if time_s > now_s:
             now_s = time_s
         yield now_s, frame

@@ -95,6 +95,7 @@ def _unusable(quantity: Quantity, tallies: list[Tally]) -> list[str]:
     if impossible := sum(tally.impossible for tally in tallies):
         found.append(
             f"{impossible} of {total} readings of {quantity.value} were impossible "
-            f"({_IMPOSSIBLE[quantity]}), and were skipped; they are placeholders, or the measurement is corrupt"
+            f"({_IMPOSSIBLE[quantity]}), and were skipped; "
+            "they are placeholders, or the measurement is corrupt"
         )
     return found
