@@ -1,0 +1,129 @@
+"""Cell voltages that moved further than the current and the time can explain."""
+
+import math
+
+import numpy as np
+
+from bmsd.arrays import Floats, Mask
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation.memory import Remembering
+from bmsd.estimation.sample import Sample
+from bmsd.estimation.screening.bounds import SUDDEN_C, Bounds, median
+
+_ALWAYS_POSSIBLE_V = 0.12
+_KNEE_V_PER_SOC = 20.0
+_WORN = 5.0
+"""A cell's resistance may be this many times the profile's."""
+_UNSETTLED = 1.5
+"""Under load, the voltage may move by this many times the profile's drop with no change of current."""
+_UNSEEN_V_PER_HOUR = 1.0
+_UNKNOWN_LOAD_C = 2.0
+_LOAD_MEMORY_S = 60.0
+_FIRST_FROM_NEIGHBOURS_V = 0.6
+_LONE_READINGS, _LONE_S = 3, 30.0
+ERRATIC_DOUBTS = 2.5
+_DOUBT_MEMORY = 0.95
+"""For each reading."""
+
+
+class VoltageJumps(Remembering):
+    """A jump is believed once later readings repeat it: the next, if the other cells jumped too."""
+
+    KEPT_PER_CELL = ("last_v", "last_rate_c", "_last_s", "doubted_v", "_repeats", "_doubted_s", "doubts")
+    KEPT = ("_now_s", "_load_c")
+
+    def __init__(self, channels: int, bounds: Bounds) -> None:
+        self._bounds = bounds
+        self._now_s = self._load_c = 0.0
+        self.last_v = np.full(channels, np.nan)
+        """The newest believed reading."""
+        self.last_rate_c = np.full(channels, np.nan)
+        self._last_s = np.zeros(channels)
+        self.doubted_v = np.full(channels, np.nan)
+        """The newest reading that was not believed."""
+        self._repeats = np.zeros(channels)
+        self._doubted_s = np.zeros(channels)
+        self.doubts = np.zeros(channels)
+        """About how many of the last twenty readings were not believed."""
+
+    def step(self, sample: Sample, rate_c: float, reading_rate_c: Floats) -> tuple[Mask, Floats]:
+        """The fresh readings that are believed, and each one's change since the last (NaN for a first)."""
+        self._now_s += sample.duration_s
+        present_c = _UNKNOWN_LOAD_C if math.isnan(rate_c) else abs(rate_c)
+        load_c = max(present_c, self._load_c)
+        self._load_c = max(present_c, self._load_c * math.exp(-sample.duration_s / _LOAD_MEMORY_S))
+
+        believed, change_v = sample.fresh, sample.voltage_v - self.last_v
+        far = believed > (np.abs(change_v) <= _ALWAYS_POSSIBLE_V)
+        if np.count_nonzero(far):
+            possible = self._possible(sample, np.fmax(np.abs(reading_rate_c), load_c), reading_rate_c)
+            far &= ~possible | self.erratic
+            believed = believed & ~self._unconfirmed(sample.voltage_v, far)
+        if np.count_nonzero(self.doubts):
+            self._repeats[believed] = 0
+            self.doubts[sample.fresh] *= _DOUBT_MEMORY
+            self.doubts[(self.doubts < 0.1) & believed] = 0
+
+        np.copyto(self.last_v, sample.voltage_v, where=believed)
+        np.copyto(self.last_rate_c, reading_rate_c, where=believed)
+        self._last_s[believed] = self._now_s
+        return believed, change_v
+
+    @property
+    def doubted(self) -> Mask:
+        """Whose newest reading is not believed."""
+        return self._repeats > 0
+
+    @property
+    def erratic(self) -> Mask:
+        """Who has jumped so often that no jump of theirs gets the benefit of the doubt."""
+        return self.doubts > ERRATIC_DOUBTS
+
+    def stand_in_v(self) -> Floats:
+        """The last believed reading, until it is too old to show."""
+        recent = (self._now_s - self._last_s <= _LONE_S) | (self._repeats <= 1)
+        return np.where(recent, self.last_v, np.nan)
+
+    def unmoved(self, voltage_v: Floats, reading_rate_c: Floats, sudden_c: float = SUDDEN_C) -> Mask:
+        """The readings whose current is said to have leapt away from zero, with no sign of it in them."""
+        leap_c = reading_rate_c - self.last_rate_c
+        leapt: Mask = np.abs(leap_c) > sudden_c
+        if np.count_nonzero(leapt):
+            leapt &= leap_c * reading_rate_c > 0
+            leapt &= (voltage_v - self.last_v) * leap_c < self._bounds.least_v_per_c * leap_c**2
+        return leapt
+
+    def _possible(self, sample: Sample, load_c: Floats, reading_rate_c: Floats) -> Mask:
+        bounds, voltage_v = self._bounds, sample.voltage_v
+        first = np.isnan(self.last_v)
+        hours = np.where(first, 0.0, self._now_s - self._last_s) / SECONDS_PER_HOUR
+        idle_v = _ALWAYS_POSSIBLE_V + _UNSEEN_V_PER_HOUR * hours
+        v_per_c = bounds.settled_v_per_c(sample.temperature_c)
+        reach_v = idle_v + load_c * (_UNSETTLED * v_per_c + _KNEE_V_PER_SOC * hours)
+        # A cell may spring back from either knee.
+        low_v, high_v = np.minimum(self.last_v, bounds.body_v[1]), np.maximum(self.last_v, bounds.body_v[0])
+        if np.count_nonzero(first):
+            middle_v = median(voltage_v) if np.count_nonzero(~np.isnan(voltage_v)) > 2 else math.nan
+            low_v[first] = np.fmax(middle_v, bounds.empty_v) - _FIRST_FROM_NEIGHBOURS_V
+            high_v[first] = np.fmin(middle_v, bounds.full_v) + _FIRST_FROM_NEIGHBOURS_V
+        leap_c = reading_rate_c - np.where(first, 0.0, self.last_rate_c)
+        unknown_c = np.where(np.isnan(leap_c), load_c / 2, 0.0)
+        low_v += _WORN * v_per_c * np.fmin(leap_c, -unknown_c) - reach_v
+        high_v += _WORN * v_per_c * np.fmax(leap_c, unknown_c) + reach_v
+        overcharged = (reading_rate_c <= 0) & (voltage_v > np.fmax(self.last_v, bounds.full_v) + 2 * idle_v)
+        possible: Mask = (voltage_v >= low_v) & (voltage_v <= high_v) & ~overcharged
+        return possible
+
+    def _unconfirmed(self, voltage_v: Floats, jumped: Mask) -> Mask:
+        again = jumped & self.doubted & (np.abs(voltage_v - self.doubted_v) <= _ALWAYS_POSSIBLE_V)
+        anew = jumped & ~again
+        self._repeats[anew], self._doubted_s[anew] = 0, self._now_s
+        self._repeats += jumped
+        np.copyto(self.doubted_v, voltage_v, where=jumped)
+        # Channels that sit on a wrong value are common, and a cell that leaves its neighbours is rare.
+        if 2 * np.count_nonzero(self._repeats) <= np.count_nonzero(~np.isnan(voltage_v)):
+            again &= (self._repeats >= _LONE_READINGS) & (self._now_s - self._doubted_s >= _LONE_S)
+        unconfirmed = jumped & ~again
+        self.doubts += unconfirmed
+        self.doubts[again] *= 0.5
+        return unconfirmed
