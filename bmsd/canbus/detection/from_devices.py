@@ -112,7 +112,7 @@ def addresses_heard(name: str, traffic: Traffic) -> list[DeviceChoice]:
                 shifts[address] = (address - addressing.default) * addressing.id_step
     heard = {address: _ids_heard(name, shift, traffic) for address, shift in shifts.items()}
     # Among so many addresses, one id of several would fit by chance.
-    fitting = [each for each in heard if heard[each] >= (1 if each is None else min(2, len(ids)))]
+    fitting = [each for each in heard if heard[each] >= (1 if each is None else min(2, len(_ids(name))))]
     fitting.sort(key=lambda address: -heard[address])
     return [DeviceChoice(name=name, address=address) for address in fitting[:_MOST_ADDRESSES_TRIED]]
 
