@@ -7,13 +7,44 @@ import select
 import socket
 import subprocess
 import sys
+import threading
 import time
 import tty
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import count, islice, takewhile
 
 import paho.mqtt.client as paho
 
+from bmsd.simulators import frames
+from bmsd.simulators.pack import Scenario, VirtualPack, simulate
 from tests.support import BMSD, eventually, program
+
+SCENARIO = Scenario(cells=4)
+STEADY_CURRENT_A = -36.0
+
+
+def traffic(seconds, scenario=SCENARIO):
+    return [frame for second in islice(simulate(scenario), seconds) for frame in frames.encode(second)]
+
+
+def steady_frames():
+    virtual = VirtualPack(replace(SCENARIO, current_offset_c=0))
+    return (frame for _ in count() for frame in frames.encode(virtual.step(1, STEADY_CURRENT_A)))
+
+
+def pack(adapter=None, name="virtual", scenario=SCENARIO, timeout_s=5):
+    text = frames.config_toml(scenario, *(("slcan", adapter.channel) if adapter else ("virtual", "silent")))
+    text = text.replace("can = {", f"can = {{ timeout_s = {timeout_s},")
+    return text.replace('name = "virtual"', f'name = "{name}"')
+
+
+def write_config(folder, packs, mqtt_port, http_port=0, mqtt=""):
+    outputs = (
+        f'[http]\nlisten = "127.0.0.1:{http_port}"\n[mqtt]\nhost = "127.0.0.1"\nport = {mqtt_port}\n{mqtt}'
+    )
+    (folder / "bmsd.toml").write_text(packs + outputs)
+    return folder / "bmsd.toml"
 
 
 @contextmanager
@@ -35,10 +66,10 @@ def mosquitto(folder, port, settings="allow_anonymous true"):
 
 
 @contextmanager
-def daemon(config):
-    """Its log is in `config.with_suffix(".log")`."""
-    log = config.with_suffix(".log")
-    with log.open("w") as file, process([*BMSD, "run", "--config", config], stderr=file) as child:
+def daemon(config, prefix=(), bmsd=BMSD):
+    """Its log is in `config.with_suffix(".log")`. `prefix` is a command that runs it, such as env."""
+    log, prefix = config.with_suffix(".log"), ["env", "-u", "STATE_DIRECTORY", *prefix]
+    with log.open("w") as file, process([*prefix, *bmsd, "run", "--config", config], stderr=file) as child:
         try:
             yield child
         finally:
@@ -93,6 +124,18 @@ class SerialAdapter:
         while select.select([self._near], [], [], 0)[0]:
             self._commands += os.read(self._near, 4096)
         return self._commands.split()
+
+    @contextmanager
+    def playing(self, frames):
+        """In the background."""
+        done = threading.Event()
+        player = threading.Thread(target=self.play, args=[takewhile(lambda _: not done.is_set(), frames)])
+        player.start()
+        try:
+            yield
+        finally:
+            done.set()
+            player.join()
 
     def play(self, frames):
         """In real time, once the bus has been opened."""

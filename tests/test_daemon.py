@@ -1,36 +1,19 @@
 """`bmsd run` as a process, with a real Mosquitto."""
 
+import re
 import signal
 import socket
 import subprocess
-from itertools import islice
+from functools import partial
 
 import pytest
 
-from bmsd.simulators import frames
-from bmsd.simulators.pack import Scenario, simulate
+from bmsd.simulators.pack import Scenario
 from tests import live
+from tests.live import pack, traffic, write_config
 from tests.support import bmsd, eventually, free_port, get, parse_metrics, program
 
-SCENARIO = Scenario(cells=4)
 AVAILABILITY = "bmsd/virtual/availability"
-
-
-def traffic(seconds, scenario=SCENARIO):
-    return [frame for second in islice(simulate(scenario), seconds) for frame in frames.encode(second)]
-
-
-def pack(adapter=None, name="virtual", scenario=SCENARIO):
-    text = frames.config_toml(scenario, *(("slcan", adapter.channel) if adapter else ("virtual", "silent")))
-    return text.replace('name = "virtual"', f'name = "{name}"')
-
-
-def write_config(folder, packs, mqtt_port, http_port=0, mqtt=""):
-    outputs = (
-        f'[http]\nlisten = "127.0.0.1:{http_port}"\n[mqtt]\nhost = "127.0.0.1"\nport = {mqtt_port}\n{mqtt}'
-    )
-    (folder / "bmsd.toml").write_text(packs + outputs)
-    return folder / "bmsd.toml"
 
 
 @pytest.mark.parametrize(
@@ -45,26 +28,31 @@ def test_every_pack_goes_offline_when_the_daemon_ends(stop, status, tmp_path):
         live.mosquitto(tmp_path, port),
         live.Subscriber(port) as heard,
     ):
-        packs = (pack(first, "car") + pack(second, "boat", boat)).replace(" }\n\n", ", timeout_s = 300 }\n\n")
+        packs = pack(first, "car", timeout_s=300) + pack(second, "boat", boat, timeout_s=300)
+        packs += '[[bank]]\nname = "both"\npacks = ["car", "boat"]\n'
         with live.daemon(write_config(tmp_path, packs, port, http_port)) as daemon:
             first.play(traffic(2))
             second.play(traffic(2, boat))
             for name, cells in (("car", 4), ("boat", 2)):
                 heard.wait_for(f"bmsd/{name}/availability", "online")
-                assert len(heard.last_json(f"bmsd/{name}/cells")["soc_percent"]) == cells
+                assert len(eventually(partial(heard.last_json, f"bmsd/{name}/cells"))["soc_percent"]) == cells
+            heard.wait_for("bmsd/both/availability", "online")
             metrics = parse_metrics(get(http_port, "/metrics"))
             assert (
                 metrics["bmsd_cell_voltage_volts", "car", "1"]
                 > 3.6
                 > metrics["bmsd_cell_voltage_volts", "boat", "1"]
             )
+            members_ah = [metrics["bmsd_pack_capacity_ah", name, None] for name in ("car", "boat")]
+            assert metrics["bmsd_pack_capacity_ah", "both", None] == pytest.approx(sum(members_ah), rel=0.2)
             daemon.send_signal(stop)
             assert daemon.wait(30) == status
-        heard.wait_for("bmsd/car/availability", "offline")
-        heard.wait_for("bmsd/boat/availability", "offline")
+        for name in ("car", "boat", "both"):
+            heard.wait_for(f"bmsd/{name}/availability", "offline")
         with live.Subscriber(port) as latecomer:
-            eventually(lambda: len(latecomer.messages) >= 2)
-            assert {message.payload for message in latecomer.messages} == {b"offline"}
+            for name in ("car", "boat", "both"):
+                latecomer.wait_for(f"bmsd/{name}/availability", "offline")
+            assert not latecomer.texts("bmsd/car/state")
 
 
 def test_a_silent_bus_leaves_nothing_stale(tmp_path):
@@ -83,7 +71,8 @@ def test_a_silent_bus_leaves_nothing_stale(tmp_path):
         ] * 4
         metrics = parse_metrics(get(http_port, "/metrics"))
         assert metrics["bmsd_pack_online", "virtual", None] == 0
-        assert not [name for name, _, _ in metrics if "soc" in name or "volt" in name or "current" in name]
+        assert not [name for name, _, _ in metrics if re.search("(?<!last_known_)soc|volt|current", name)]
+        assert metrics["bmsd_pack_last_known_soc_ratio", "virtual", None] == pytest.approx(0.7, abs=0.1)
         assert get(http_port, "/healthz") == "ok\n"
         adapter.play(traffic(3))
         heard.wait_for(AVAILABILITY, "online")

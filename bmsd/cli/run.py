@@ -1,6 +1,5 @@
 """bmsd run"""
 
-import logging
 from pathlib import Path
 
 import click
@@ -18,16 +17,19 @@ def run(config_path: Path) -> None:
     """
     import uvloop
 
+    from bmsd.cli.logs import set_up_for_service
     from bmsd.outputs.http import CannotListenError
+    from bmsd.service.clocks import uptime_s
     from bmsd.service.config import load_config
     from bmsd.service.daemon import Daemon, stop_on_signal
 
     async def serve() -> None:
         stop = stop_on_signal()
-        async with Daemon(load_config(config_path), str(config_path)).running():
+        config = load_config(config_path)
+        async with Daemon(config, str(config_path), store=config.state.store_path(config_path)).running():
             await stop.wait()
 
-    logging.getLogger("bmsd").setLevel(logging.INFO)
+    set_up_for_service(uptime_s)
     try:
         uvloop.run(serve())
     except CannotListenError as error:

@@ -2,13 +2,15 @@
 
 import tomllib
 from pathlib import Path
+from typing import Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from bmsd.errors import InputError
+from bmsd.errors import InputError, suggest
 from bmsd.outputs.http import HttpSettings
 from bmsd.outputs.mqtt_settings import MqttSettings
-from bmsd.service.pack_config import PackConfig
+from bmsd.service.pack_config import PackConfig, PackName
+from bmsd.service.store.settings import StateSettings
 from bmsd.textfiles import read_text
 from bmsd.validation import Section, validate
 
@@ -16,26 +18,50 @@ MAX_CONFIG_MIB = 1
 MAX_PACKS = 64
 
 
+class BankConfig(Section):
+    name: PackName
+    packs: list[str] = Field(min_length=2, max_length=MAX_PACKS)
+
+
 class Config(Section):
     pack: list[PackConfig] = Field(min_length=1, max_length=MAX_PACKS)
+    bank: list[BankConfig] = Field(default_factory=list, max_length=MAX_PACKS)
     mqtt: MqttSettings | None = None
     http: HttpSettings = HttpSettings()
+    state: StateSettings = StateSettings()
 
-    @field_validator("pack", mode="before")
+    @field_validator("pack", "bank", mode="before")
     @classmethod
-    def _is_a_list(cls, packs: object) -> object:
-        if isinstance(packs, dict):
-            raise ValueError("start each pack with [[pack]], in double brackets")
-        return packs
+    def _is_a_list(cls, tables: object, info: ValidationInfo) -> object:
+        if isinstance(tables, dict):
+            raise ValueError(f"start each {info.field_name} with [[{info.field_name}]], in double brackets")
+        return tables
 
     @field_validator("pack")
     @classmethod
     def _names_differ(cls, packs: list[PackConfig]) -> list[PackConfig]:
-        names = [pack.name for pack in packs]
-        for name in names:
-            if names.count(name) > 1:
-                raise ValueError(f"two packs are named {name!r}; give each its own name")
+        if name := _repeated([pack.name for pack in packs]):
+            raise ValueError(f"two packs are named {name!r}; give each its own name")
         return packs
+
+    @model_validator(mode="after")
+    def _banks_are_of_packs(self) -> Self:
+        names = [pack.name for pack in self.pack]
+        for n, bank in enumerate(self.bank, 1):
+            if bank.name in (*names, *(other.name for other in self.bank[: n - 1])):
+                raise ValueError(f"bank[{n}].name: {bank.name!r} is taken; give each pack and bank its own")
+            for member in bank.packs:
+                if member not in names:
+                    raise ValueError(
+                        f"bank[{n}].packs: no pack is named {member!r:.70}; {suggest(member, names)}"
+                    )
+            if name := _repeated(bank.packs):
+                raise ValueError(f"bank[{n}].packs: {name!r} is listed twice; list each pack once")
+        return self
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((name for name in names if names.count(name) > 1), None)
 
 
 def load_config(path: Path) -> Config:

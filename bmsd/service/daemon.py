@@ -1,16 +1,22 @@
-"""The daemon: its packs and outputs, from start to a clean stop."""
+"""The daemon: its packs, store and outputs, from start to a clean stop."""
 
 import asyncio
 import logging
+import math
 import signal
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import Any
 
 from bmsd.outputs import http
-from bmsd.outputs.mqtt import MqttPublisher
+from bmsd.outputs.feed import Feed
+from bmsd.outputs.mqtt import Mqtt
 from bmsd.service import systemd
-from bmsd.service.clocks import MonotonicClock
+from bmsd.service.bank import Bank
+from bmsd.service.clocks import MonotonicClock, this_moment
 from bmsd.service.config import Config
+from bmsd.service.keeper import Keeper
 from bmsd.service.live_pack import LivePack
 
 log = logging.getLogger(__name__)
@@ -20,39 +26,63 @@ class Daemon:
     """Building one checks every file that the config names; nothing is opened before `running`."""
 
     def __init__(
-        self, config: Config, source: str, clock: Callable[[], MonotonicClock] = MonotonicClock
+        self,
+        config: Config,
+        source: str,
+        clock: Callable[[], MonotonicClock] = MonotonicClock,
+        store: Path | None = None,
     ) -> None:
         self._http = config.http
         self.packs = [
             LivePack(pack, f"{source}: pack[{n}]", clock()) for n, pack in enumerate(config.pack, 1)
         ]
-        self._publishers = (
-            [MqttPublisher(config.mqtt, pack.feed) for pack in self.packs] if config.mqtt else []
-        )
+        gauges = {pack.gauge.name: pack.gauge for pack in self.packs}
+        self._keeper = Keeper(store, list(gauges.values())) if store else None
+        self._banks = [Bank(bank.name, [gauges[name] for name in bank.packs]) for bank in config.bank]
+        self._feeds = [pack.feed for pack in self.packs] + [bank.feed for bank in self._banks]
+        self._mqtt = Mqtt(config.mqtt, self._feeds, None) if config.mqtt else None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:
         """Yields the HTTP server's URL. A task that fails ends the daemon, so that its supervisor knows."""
-        async with (
-            http.serving(self._http, [pack.feed for pack in self.packs]) as url,
-            asyncio.TaskGroup() as group,
-        ):
-            log.info("serving %s/metrics", url)
-            tasks = [group.create_task(pack.run()) for pack in self.packs]
-            tasks += [group.create_task(publisher.run()) for publisher in self._publishers]
-            tasks.append(group.create_task(systemd.feed_watchdog(self.packs)))
-            tasks.append(group.create_task(systemd.report_status(self._status)))
-            systemd.notify("READY=1")
-            yield url
-            systemd.notify("STOPPING=1")
-            for task in tasks:
-                task.cancel()
+        async with AsyncExitStack() as stack:
+            if self._keeper:
+                stack.push_async_callback(self._keeper.close)
+                self._keeper.load()
+            else:
+                for pack in self.packs:
+                    pack.gauge.resume(None, this_moment())
+            url = await stack.enter_async_context(http.serving(self._http, self._feeds))
+            log.info("serving %s/ and %s/metrics", url, url)
+            async with asyncio.TaskGroup() as group:
+                tasks = [group.create_task(job) for job in self._jobs()]
+                systemd.notify("READY=1")
+                yield url
+                systemd.notify("STOPPING=1")
+                for task in tasks:
+                    task.cancel()
+                # Not after a failure, which may have left an engine in the middle of a step.
+                if self._keeper:
+                    await self._keeper.save()
         log.info("stopped")
 
-    def _status(self) -> str:
-        return ", ".join(
-            f"{pack.feed.name}: {'online' if pack.feed.online else 'offline'}" for pack in self.packs
-        )
+    def _jobs(self) -> Iterator[Coroutine[Any, Any, None]]:
+        if self._keeper:
+            yield self._keeper.run()
+        yield from (pack.run(self._keeper) for pack in self.packs)
+        yield from (bank.run() for bank in self._banks)
+        if self._mqtt:
+            yield self._mqtt.run()
+        yield systemd.feed_watchdog(self.packs)
+        yield systemd.report_status(lambda: "; ".join(map(_status, self._feeds)))
+
+
+def _status(feed: Feed) -> str:
+    view = feed.view()
+    words = [f"{view.name}: {'online' if view.online else 'offline'}"]
+    if view.state and view.online and math.isfinite(view.state.soc):
+        words.append(f"SOC {view.state.soc:.0%}")
+    return ", ".join(words + list(dict.fromkeys(alert.kind for alert in view.alerts)))
 
 
 def stop_on_signal() -> asyncio.Event:

@@ -1,17 +1,19 @@
-"""One pack in the daemon: its bus, decoder and engine."""
+"""One pack in the daemon: the loop from its buses to its gauge."""
 
 import asyncio
 import logging
 import math
+import time
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
-from bmsd.canbus.receiver import Receiver
 from bmsd.canbus.sampler import VOLTAGE_TIMEOUTS
-from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import Sample
-from bmsd.outputs.feed import Feed
-from bmsd.service.assembly import pack_decoder, pack_spec
+from bmsd.outputs.view import Health
+from bmsd.service.assembly import pack_input, pack_spec
 from bmsd.service.clocks import MonotonicClock
+from bmsd.service.gauge import Gauge
+from bmsd.service.keeper import Keeper
 from bmsd.service.pack_config import PackConfig
 
 log = logging.getLogger(__name__)
@@ -22,48 +24,57 @@ _DRAIN_INTERVAL_S = 0.1
 class LivePack:
     def __init__(self, config: PackConfig, place: str, clock: MonotonicClock) -> None:
         spec = pack_spec(config, place)
-        self._decoder = pack_decoder(config, spec, place)
-        self._engine = Engine(spec)
+        self._input = pack_input(config, spec, place, clock.stamp)
         self._clock = clock
-        self._until_check_s = VOLTAGE_TIMEOUTS * config.can.timeout_s
-        self.receiver = Receiver(config.can, self._decoder.wants, clock.stamp)
-        self.feed = Feed(config.name)
+        self._until_check_s = VOLTAGE_TIMEOUTS * config.timeout_s
+        self._steps, self._step_time_s, self._data_age_s = 0, 0.0, math.nan
+        self.gauge = Gauge(config.name, spec)
+        self.feed = self.gauge.feed
         self.turns = 0
+        self.receiver = SimpleNamespace(opened=SimpleNamespace(wait=self.wait_open))
 
     def wait_open(self, timeout_s: float) -> bool:
-        return self.receiver.opened.wait(timeout_s)
+        return self._input.wait_open(timeout_s)
 
-    async def run(self) -> None:
+    async def run(self, keeper: Keeper | None) -> None:
         """Until cancelled."""
-        self.receiver.start()
+        self._input.start()
         try:
             while True:
                 self.turns += 1
-                now_s = self._clock.now_s()
-                for time_s, frame in self.receiver.take():
-                    await self._step(self._decoder.feed(time_s, frame))
-                if math.isfinite(now_s):
-                    await self._step(self._decoder.sampler.advance(now_s))
-                await asyncio.sleep(_DRAIN_INTERVAL_S)
+                for sample in self._input.take(self._clock.now_s()):
+                    self._step(sample)
+                    await asyncio.sleep(0)  # a backlog must not starve the outputs
+                self.feed.health = self._health(keeper)
+                await asyncio.sleep(0 if self._input.behind else _DRAIN_INTERVAL_S)
         finally:
-            await asyncio.to_thread(self.receiver.stop)
+            await asyncio.to_thread(self._input.stop)
 
-    async def _step(self, samples: list[Sample]) -> None:
-        for sample in samples:
-            state = self._engine.step(sample)
-            if state.online and not self.feed.online:
-                log.info("%s: online", self.feed.name)
-            elif self.feed.online and not state.online:
-                log.warning(
-                    "%s: offline, as its current or all its cell voltages have stopped", self.feed.name
-                )
-            if state.mismatch and not (self.feed.newest and self.feed.newest[1].mismatch):
-                log.warning("%s: do not trust this estimate: %s", self.feed.name, state.mismatch)
-            self.feed.put(datetime.now(UTC), state)
+    def _step(self, sample: Sample) -> None:
+        started_s = time.perf_counter()
+        self.gauge.step(sample, datetime.now(UTC))
+        self._steps += 1
+        self._step_time_s += time.perf_counter() - started_s
+        heard = sample.fresh.any() or sample.charged_ah + sample.discharged_ah > 0
+        self._data_age_s = 0.0 if heard else self._data_age_s + sample.duration_s
 
-            self._until_check_s -= sample.duration_s
-            if self._until_check_s <= 0:  # by now a healthy pack has sent everything once
-                self._until_check_s = math.inf
-                for trouble in self._decoder.troubles():
-                    log.warning("%s: %s", self.feed.name, trouble)
-            await asyncio.sleep(0)  # a backlog must not starve the outputs
+        self._until_check_s -= sample.duration_s
+        if self._until_check_s <= 0:  # by now a healthy pack has sent everything once
+            self._until_check_s = math.inf
+            for trouble in self._input.troubles():
+                log.warning("%s: %s", self.feed.name, trouble)
+
+    def _health(self, keeper: Keeper | None) -> Health:
+        counters = self._input.counters
+        return Health(
+            bus_open=all(self._input.buses.values()),
+            frames=counters.frames,
+            decode_errors=counters.decode_errors,
+            error_frames=counters.error_frames,
+            dropped_frames=counters.dropped_frames,
+            data_age_s=self._data_age_s,
+            steps=self._steps,
+            step_time_s=self._step_time_s,
+            store_ok=keeper.ok if keeper else None,
+            store_saves=keeper.saves if keeper else None,
+        )

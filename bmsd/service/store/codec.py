@@ -97,7 +97,8 @@ def _kept_bits(arrays: Layout) -> Bits:
 def _with_margin(covariance: Floats) -> Floats:
     """Wider by more than rounding can take away in any direction, so that it stays positive definite."""
     size = covariance.shape[-1]
-    return covariance * (1 + np.eye(size) * (size + 1) * 2.0**-_COVARIANCE_BITS)
+    widened: Floats = covariance * (1 + np.eye(size) * (size + 1) * 2.0**-_COVARIANCE_BITS)
+    return widened
 
 
 def encode_changes(snapshot: Snapshot, notes: Notes, whole: Snapshot) -> bytes:

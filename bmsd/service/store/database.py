@@ -96,7 +96,7 @@ def copy(path: Path, target: Path) -> None:
 
 
 def set_aside(path: Path) -> Path:
-    """Copies and does not move: a missing store is a wish to start afresh, which a power cut must not fake."""
+    """By copying: a missing store means to start afresh, which a power cut here must not fake."""
     target = next(name for n in count(1) if not (name := beside(path, f".damaged-{n}")).exists())
     copy(path, target)
     return target

@@ -2,12 +2,13 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator
+from pydantic import AfterValidator, field_validator
 
 from bmsd.arrays import Floats
 from bmsd.errors import InputError
@@ -42,6 +43,15 @@ class _Pack(Section):
     capacity_history: list[CapacityEntry]
     cell: Arrays
     pack: Arrays
+
+    @field_validator("cell")
+    @classmethod
+    def _one_entry_a_cell(cls, arrays: Arrays) -> Arrays:
+        lengths = Counter(values.shape[:1] for values in arrays.values())
+        for name, values in arrays.items():
+            if not values.ndim or values.shape[:1] != lengths.most_common(1)[0][0]:
+                raise ValueError(f"{name:.70} has not one entry for each cell; export the state again")
+        return arrays
 
 
 class _File(Section):

@@ -18,6 +18,6 @@ class StateSettings(Section):
         if folders := os.environ.get("STATE_DIRECTORY"):
             return Path(folders.partition(":")[0], _FILE_NAME)
         # A command in a shell has no $STATE_DIRECTORY, and must still find the service's store.
-        if _SYSTEM_CONFIGS in config_path.absolute().parent.resolve().joinpath(config_path.name).parents:
+        if _SYSTEM_CONFIGS in (config_path.parent.resolve() / config_path.name).parents:
             return _SYSTEM_STATE / _FILE_NAME
         return config_path.resolve().with_suffix(f".{_FILE_NAME}")

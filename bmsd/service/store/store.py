@@ -94,7 +94,7 @@ class Store:
         return records
 
     def save(self, records: Mapping[str, Record], whole: bool = True) -> None:
-        """Other packs' records stay. A whole save is exact and renews the last good copy; others are small."""
+        """Other packs' records stay. A whole save is exact, and renews the last good copy."""
         for name, record in records.items():
             self._encode(name, record, whole)
         with self._explaining():

@@ -1,0 +1,140 @@
+"""bmsd state"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bmsd.cli.options import CELLS, FILE, RATIO
+
+if TYPE_CHECKING:
+    from bmsd.estimation.state import PackState
+    from bmsd.service.store.record import Record
+    from bmsd.service.upkeep import Upkeep
+
+_HISTORY_LINES = 12
+
+
+@click.group()
+def state() -> None:
+    """Show, move or correct what the daemon has learned.
+
+    Stop the daemon before import, set-soc and reset-cell.
+    """
+
+
+def _on_the_store(command: Callable[..., None]) -> Callable[..., None]:
+    @click.option("--config", "config_path", type=FILE, required=True, help="The daemon's TOML config.")
+    @click.option("--pack", help="The pack's name, where there are several.")
+    @wraps(command)
+    def with_upkeep(config_path: Path, pack: str | None, **arguments: Any) -> None:
+        from bmsd.service.upkeep import Upkeep
+
+        logging.getLogger("bmsd.service.store").setLevel(logging.INFO)
+        command(Upkeep(config_path, pack), **arguments)
+
+    return with_upkeep
+
+
+@state.command()
+@_on_the_store
+def show(upkeep: "Upkeep") -> None:
+    """Show what is stored."""
+    records = upkeep.records()
+    click.echo(f"store: {upkeep.path}")
+    for name, record in records.items():
+        click.echo(f"\n{name}: saved {_time(record.notes.saved.time)}")
+        pack = upkeep.state(name, record)
+        for line in _describe(record, pack) if pack else ["not in the config"]:
+            click.echo(f"  {line}".rstrip())
+
+
+@state.command()
+@_on_the_store
+@click.option("--out", type=FILE, help="The JSON file to write; standard output without it.")
+def export(upkeep: "Upkeep", out: Path | None) -> None:
+    """Write what is stored as JSON."""
+    from bmsd.outfiles import replacing
+    from bmsd.service.store import portable
+
+    text = portable.dump(upkeep.records())
+    if out is None:
+        click.echo(text, nl=False)
+        return
+    with replacing(out, keep=upkeep.files) as file:
+        file.write(text)
+
+
+@state.command("import")
+@_on_the_store
+@click.argument("file", type=FILE)
+def import_(upkeep: "Upkeep", file: Path) -> None:
+    """Replace what is stored by an exported FILE."""
+    click.echo(f"imported {', '.join(upkeep.import_from(file))} into {upkeep.path}")
+
+
+@state.command("set-soc")
+@_on_the_store
+@click.argument("soc", type=RATIO)
+@click.option("--cell", type=CELLS, help="Only this cell, counted from 1.")
+def set_soc(upkeep: "Upkeep", soc: float, cell: int | None) -> None:
+    """Set the SOC, from 0 to 1. The voltage can still overrule it."""
+    name = upkeep.set_soc(soc, cell)
+    click.echo(f"{name}: set {f'cell {cell}' if cell else 'every cell'} to {100 * soc:g} %")
+
+
+@state.command("reset-cell")
+@_on_the_store
+@click.argument("cell", type=CELLS)
+def reset_cell(upkeep: "Upkeep", cell: int) -> None:
+    """Forget a replaced CELL, counted from 1."""
+    click.echo(f"{upkeep.reset_cell(cell)}: forgot what was learned about cell {cell}")
+
+
+def _time(time: datetime) -> str:
+    return time.isoformat(" ", "seconds")
+
+
+def _figure(value: float, digits: int, unit: str = "") -> str:
+    return f"{value:.{digits}f} {unit}".rstrip() if math.isfinite(value) else "unknown"
+
+
+def _describe(record: "Record", pack: "PackState") -> Iterator[str]:
+    from bmsd.estimation.state import cell_label
+
+    last, totals, cells = record.notes.last_soc, pack.totals, pack.cells
+    yield f"last known SOC  {f'{100 * last.soc:.1f} % at {_time(last.time)}' if last else 'unknown'}"
+    yield f"SOH             {_figure(100 * pack.soh, 1, '%')}"
+    for way in ("charged", "discharged"):
+        charge_ah, energy_wh = getattr(totals, f"{way}_ah"), getattr(totals, f"{way}_wh")
+        yield f"{way:16}{_figure(charge_ah, 3, 'Ah')}, {_figure(energy_wh, 1, 'Wh')}"
+
+    yield f"full cycles     {_figure(totals.equivalent_cycles, 2)}"
+    columns = {
+        "SOC %": (100 * cells.soc, 1),
+        "± %": (100 * cells.soc_std, 1),
+        "capacity Ah": (cells.capacity_ah, 3),
+        "± Ah": (cells.capacity_std_ah, 3),
+        "SOH %": (100 * cells.soh, 1),
+        "mOhm": (1000 * cells.resistance_ohm, 3),
+    }
+    yield ""
+    yield "cell" + "".join(f"{title:>12}" for title in columns)
+    for n in range(len(cells.soc)):
+        figures = (_figure(values[n], digits) for values, digits in columns.values())
+        yield f"{cell_label(pack.mode, n + 1):>4}" + "".join(f"{figure:>12}" for figure in figures)
+    entries = [entry for entry in record.history if any(entry.capacity_ah)]
+    if entries:
+        yield ""
+        yield "capacity history, lowest to highest cell:"
+    for entry in entries[:: -math.ceil(len(entries) / _HISTORY_LINES) or -1][::-1]:
+        known_ah = [value for value in entry.capacity_ah if value]
+        yield (
+            f"{entry.time:%Y-%m-%d}  {entry.equivalent_cycles:7.1f} cycles  "
+            f"{min(known_ah):g} to {max(known_ah):g} Ah"
+        )

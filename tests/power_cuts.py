@@ -1,0 +1,86 @@
+"""Kill a process that estimates and saves as the daemon does, but on a fast clock, so it often writes."""
+
+import asyncio
+import math
+import mmap
+import os
+import random
+import signal
+import time
+import traceback
+from collections import Counter
+
+import numpy as np
+
+from bmsd.service.gauge import Gauge
+from bmsd.service.keeper import SAVE_INTERVAL_S, WHOLE_INTERVAL_S, Keeper
+from bmsd.service.store.store import Store, peek
+from bmsd.simulators.pack import Scenario, VirtualPack
+from tests.stored import START, gauge_at, moment
+from tests.virtual import sample_of, spec_of
+
+SCENARIO = Scenario("lfp", 16, 280, current_offset_c=0)
+CURRENT_A = 28.0
+_STEP_S = SAVE_INTERVAL_S / 2
+_STARTED, _WRITING, _COUNTED_AH, _PUBLISHED_AH = range(4)
+
+
+def _throughput_ah(state):
+    return state.totals.charged_ah + state.totals.discharged_ah
+
+
+async def _serve(path, board, chance):
+    """`board` is memory shared with the parent, which stands in for a subscriber."""
+    unwatched = Store.save
+
+    def watched(*arguments):
+        board[_WRITING] = 1
+        unwatched(*arguments)
+        board[_WRITING] = 0
+
+    Store.save = watched
+    pack, gauge = VirtualPack(SCENARIO), Gauge("virtual", spec_of(SCENARIO))
+    keeper = Keeper(path, [gauge], moment)
+    keeper.load()
+    board[_COUNTED_AH], board[_STARTED], now_s = _throughput_ah(gauge.state), 1, 0.0
+    while True:
+        await keeper.save_if_due(now_s)
+        assert keeper.ok
+        gauge.step(sample_of(pack.step(_STEP_S, CURRENT_A * (-1) ** (pack.time_s // 600))), START)
+        published_ah = _throughput_ah(gauge.feed.newest[1])
+        assert published_ah >= board[_PUBLISHED_AH], "a total ran backwards"
+        board[_COUNTED_AH], board[_PUBLISHED_AH] = _throughput_ah(gauge.state), published_ah
+        now_s += WHOLE_INTERVAL_S if chance.random() < 0.1 else _STEP_S
+
+
+def cut_power(path, times, longest_life_s=0.25):
+    """Raises at the first broken promise. Returns what was seen."""
+    board, chance, seen = np.frombuffer(mmap.mmap(-1, 32)), random.Random(0), Counter()
+    for _ in range(times):
+        board[_STARTED] = board[_WRITING] = 0
+        life_s = chance.uniform(0, longest_life_s)
+        if (child := os.fork()) == 0:
+            try:
+                asyncio.run(_serve(path, board, chance))
+            except BaseException:
+                traceback.print_exc()
+            finally:
+                os._exit(1)
+        while not board[_STARTED]:
+            assert os.waitpid(child, os.WNOHANG) == (0, 0), "it failed to start"
+            time.sleep(0.005)
+        time.sleep(life_s)
+        os.kill(child, signal.SIGKILL)
+        assert os.waitpid(child, 0)[1] == signal.SIGKILL, "it ended by itself"
+
+        record = peek(path)["virtual"] if path.exists() else None  # raises at any damage
+        stored_ah = _throughput_ah(gauge_at(moment(), record, SCENARIO).state)
+        lost_s = (board[_COUNTED_AH] - stored_ah) / CURRENT_A * 3600
+        assert stored_ah >= board[_PUBLISHED_AH]
+        assert lost_s <= 60, lost_s
+        seen["kills"] += 1
+        seen["during a write"] += int(board[_WRITING])
+        seen["most seconds lost"] = max(seen["most seconds lost"], round(lost_s))
+    assert not list(path.parent.glob("*damaged*"))
+    seen["minutes kept"] = math.floor(stored_ah / CURRENT_A * 60)
+    return seen
