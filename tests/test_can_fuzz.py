@@ -1,17 +1,21 @@
 """Damaged DBCs and logs give a result or an InputError. benchmarks/can_files.py runs the same for longer."""
 
 import gzip
+import io
 import random
-from contextlib import suppress
+from contextlib import redirect_stderr, suppress
 
 import pytest
 
 from bmsd.canbus.dbc import load_dbc
 from bmsd.canbus.logs import read_frames
+from bmsd.cli.detecting import detect_pack
 from bmsd.errors import InputError
+from tests.support import DATA
 from tests.test_dbc import NESTED, SMALL
 from tests.test_logs import TEXTS, written_by_python_can
 
+BORDER = b"\f"
 PIECES = [
     *(
         b"",
@@ -64,7 +68,22 @@ def read_log(path):
     assert all(abs(time_s) < 1e13 and isinstance(frame.arbitration_id, int) for time_s, frame in frames)
 
 
-READERS = {"dbc": (load_dbc, dbc_seeds), "log": (read_log, log_seeds)}
+def pack_seeds(folder):
+    return [SMALL.encode() + BORDER + (DATA / "small.log").read_bytes()]
+
+
+def detect_in_both(path):
+    for name, content in zip(("x.dbc", "x.log"), path.read_bytes().partition(BORDER)[::2], strict=True):
+        path.with_name(name).write_bytes(content)
+    with redirect_stderr(io.StringIO()):
+        detect_pack(path.with_name("x.log"), [path.with_name("x.dbc")], cell="nmc", capacity_ah=10)
+
+
+READERS = {
+    "dbc": (load_dbc, dbc_seeds),
+    "log": (read_log, log_seeds),
+    "detection": (detect_in_both, pack_seeds),
+}
 
 
 def survives(read, content, path):
@@ -80,6 +99,6 @@ def survives(read, content, path):
 def test_damage_gives_only_clear_errors(name, tmp_path):
     read, seeds = READERS[name]
     rng = random.Random(1)
-    damaged = [mutated(seed, rng) for seed in rng.choices(seeds(tmp_path), k=1000)]
+    damaged = [mutated(seed, rng) for seed in rng.choices(seeds(tmp_path), k=400)]
     outcomes = [survives(read, content, tmp_path / "damaged") for content in damaged]
-    assert 50 < sum(outcomes) < 980
+    assert 20 < sum(outcomes) < 390

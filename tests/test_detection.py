@@ -13,6 +13,7 @@ from bmsd.canbus.dbc import load_dbc
 from bmsd.canbus.detection import pack as detection
 from bmsd.canbus.detection.pack import Told, detect, signals_table
 from bmsd.canbus.detection.traffic import Traffic, from_log
+from bmsd.canbus.log_input import log_samples
 from bmsd.canbus.settings import BusSettings, SignalSettings
 from bmsd.canbus.signal_map import map_pack
 from bmsd.cli.detecting import detect_pack
@@ -82,8 +83,6 @@ def expected(capture):
 
 
 def assert_decodes_as_expected(config, log, values, with_cells=True):
-    from bmsd.canbus.log_input import log_samples
-
     samples = list(log_samples(log, assembly.pack_decoder(config, assembly.pack_spec(config, ""), "")))
     charge_ah = sum(sample.charged_ah - sample.discharged_ah for sample in samples)
     assert charge_ah == pytest.approx(values["net_charge_ah"] or 0, rel=0.02, abs=0.005)

@@ -55,6 +55,16 @@ def test_check_finds_a_reversed_sign_and_a_missing_signal(race_car, tmp_path):
     assert "no reading of IVT_Result_I.IVT_I" in said
 
 
+def test_replay_needs_no_config_and_names_a_corrupt_measurement():
+    log, dbc = (shared(f"can/uwaterloo/{name}") for name in ("april30-corrupt.log.gz", "2024CAR.dbc"))
+    done = bmsd("replay", log, "--dbc", dbc, "--cell", "nmc", "--capacity-ah", 35.6, "--json")
+    figures = json.loads(done.stdout)
+    assert (figures["cells"], figures["discharged_ah"]) == (140, pytest.approx(0.55876, rel=0.02))
+    assert abs(figures["soc_last"] - figures["soc_first"]) < 0.1
+    assert "CurrentBusHV; positive is discharge" in done.stderr
+    assert "corrupt" in done.stderr.replace(str(log), "")
+
+
 def test_init_names_all_that_it_needs_and_replaces_nothing(tmp_path):
     words = ("init", "--device", "pylontech", "--seconds", 0, "--out", tmp_path / "x.toml")
     errors = bmsd(*words, status=2, **NO_INPUT).stderr

@@ -73,7 +73,7 @@ def report(heading: str, found: Findings, cell: str | None, to_stderr: bool) -> 
     for key, value in (
         ("cells", found.cells or "unknown"),
         ("strings", found.strings),
-        ("cell", found.chemistry or "unknown"),
+        ("cell", f"{found.chemistry}, a proposal" if found.chemistry else "unknown"),
     ):
         if key in reasons:
             reasons[key] = f"{value}: {reasons.pop(key)}"
@@ -104,7 +104,7 @@ def complete(
     if cell:
         found.reasons.pop("cell", None)
     elif proposes and found.chemistry:
-        cell, found.reasons["cell"] = found.chemistry, f"a proposal, check it: {found.reasons['cell']}"
+        cell, found.reasons["cell"] = found.chemistry, f"a proposal: {found.reasons['cell']}"
     with located("--cell"):
         has_own_capacity = bool(cell and load_profile(cell).capacity_ah)
     if asks and not (capacity_ah or has_own_capacity):

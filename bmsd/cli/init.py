@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 @click.option("--cells", type=CELLS, help="How many cells there are, where the bus does not tell.")
 @click.option("--strings", type=CELLS, help="How many strings are in parallel behind the current sensor.")
 @click.option("--positive", type=click.Choice(["charge", "discharge"]), help="What a positive current is.")
-@click.option("--name", default="pack", help="The pack's name in topics and metrics: pack.")
+@click.option("--name", default="battery", help="The pack's name in topics and metrics: battery.")
 @click.option(
     "--out", type=FILE, default="bmsd.toml", help="The config to write: bmsd.toml, or - for stdout."
 )

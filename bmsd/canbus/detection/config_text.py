@@ -41,8 +41,8 @@ def config_text(pack: Mapping[str, Any], found: Findings) -> str:
 
     def setting(key: str, value: Any) -> str:
         line, reason = f"{key} = {_value(value)}", found.reasons.get(key, "")
-        # The other signals' reasons only repeat their settings.
-        why = reason.partition("; ")[2] if key == "current" else "" if key in pack["signals"] else reason
+        # The signals' reasons only repeat their settings.
+        why = found.sign_reason if key == "current" else "" if key in pack["signals"] else reason
         return f"{line}  # {why}" if why and why.isprintable() else line
 
     lines = ["# Written by `bmsd init`. Test it with `bmsd check --config` and this file's name."]

@@ -12,6 +12,7 @@ class Findings:
     """As in the config's `signals` table."""
     reasons: dict[str, str] = field(default_factory=dict)
     """By config key: what was chosen, and why."""
+    sign_reason: str = ""
     doubts: list[str] = field(default_factory=list)
     devices: list[str | dict[str, Any]] = field(default_factory=list)
     uses_dbcs: bool = False

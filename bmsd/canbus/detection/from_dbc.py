@@ -238,7 +238,7 @@ class DbcSearch:
         fitting = [each for each in rivals if misfit(each) <= SUM_TOLERANCE]
         # Beside single cells it is only a cross-check, for which any will do.
         close = 0 if self._cells else _CLOSE_SCORE
-        best = self._best(Quantity.PACK_VOLTAGE, fitting, lambda each: each.score - 10 * misfit(each), close)
+        best = self._best(Quantity.PACK_VOLTAGE, fitting, lambda each: each.score - 100 * misfit(each), close)
         if best:
             self._pack_message = best.message
             self._pack = [self._readings.series(best).within(*PACK_V)]

@@ -226,8 +226,17 @@ def _settle_sign(
     else:
         positive, hint = _sign_from_dbc(search, search.current) if search and search.current else (mapped, "")
         reason = f"a guess{hint}"
-        found.doubts.append("the current's sign; record a load that changes, or give --positive")
-    found.signals.setdefault(Quantity.CURRENT, {})["positive"] = positive
+        found.doubts.append(
+            "the current's sign; `bmsd check` tests it under a changing load, or give --positive"
+        )
+    # A guess is not written down for a device, so that the daemon goes on warning of it.
+    if (
+        source is None
+        or positive != mapped
+        or ((told.positive or shown) and not source.device.sign_is_certain)
+    ):
+        found.signals.setdefault(Quantity.CURRENT, {})["positive"] = positive
+    found.sign_reason = f"sign: {reason}"
     name = found.reasons.get("current") or f"from {source and source.name}"
     found.reasons["current"] = f"{name}; positive is {positive} ({reason})"
 

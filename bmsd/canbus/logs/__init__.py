@@ -27,6 +27,8 @@ def read_frames(
     `channel` chooses among the buses of a log that holds several, and None takes all. A log of one bus is
     read whatever that is called.
     """
+    if path.is_fifo() or path.is_char_device():
+        raise InputError(f"{path}: is a pipe or a device, and a log's start is read twice; save it to a file")
     reader = binary_reader(path)
     frames = reader(path) if reader else text_frames(path, progress)
     if channel is not None:

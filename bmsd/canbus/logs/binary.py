@@ -96,7 +96,9 @@ def _unpacked_copy(path: Path, name: str) -> Iterator[Path]:
 
 def _sqlite_frames(path: Path) -> Iterator[can.Message]:
     with _unpacked_copy(path, "log.db") as copy, can.SqliteReader(copy) as reader:
-        yield from reader
+        for frame in reader:  # SQLite lets any column hold anything
+            frame.timestamp, frame.arbitration_id = float(frame.timestamp), int(frame.arbitration_id)
+            yield frame
 
 
 def _mf4_frames(path: Path) -> Iterator[can.Message]:
