@@ -18,6 +18,7 @@ from bmsd.service.clocks import MonotonicClock, this_moment
 from bmsd.service.config import Config
 from bmsd.service.keeper import Keeper
 from bmsd.service.live_pack import LivePack
+from bmsd.service.store.database import beside
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,8 @@ class Daemon:
         self._keeper = Keeper(store, list(gauges.values())) if store else None
         self._banks = [Bank(bank.name, [gauges[name] for name in bank.packs]) for bank in config.bank]
         self._feeds = [pack.feed for pack in self.packs] + [bank.feed for bank in self._banks]
-        self._mqtt = Mqtt(config.mqtt, self._feeds, None) if config.mqtt else None
+        retained = beside(store, ".mqtt.json") if store else None
+        self._mqtt = Mqtt(config.mqtt, self._feeds, retained) if config.mqtt else None
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:

@@ -5,7 +5,6 @@ import logging
 import math
 import time
 from datetime import UTC, datetime
-from types import SimpleNamespace
 
 from bmsd.canbus.sampler import VOLTAGE_TIMEOUTS
 from bmsd.estimation.sample import Sample
@@ -31,7 +30,6 @@ class LivePack:
         self.gauge = Gauge(config.name, spec)
         self.feed = self.gauge.feed
         self.turns = 0
-        self.receiver = SimpleNamespace(opened=SimpleNamespace(wait=self.wait_open))
 
     def wait_open(self, timeout_s: float) -> bool:
         return self._input.wait_open(timeout_s)
