@@ -29,9 +29,10 @@ def build_wheel(folder):
 def copy_with_a_crash(wheel, folder):
     folder.mkdir()
     with zipfile.ZipFile(wheel) as good, zipfile.ZipFile(folder / wheel.name, "w") as broken:
+        broken.writestr("bmsd/__init__.py", "raise SystemExit('this release is broken')")
         for name in good.namelist():
-            crash = b"raise SystemExit('this release is broken')"
-            broken.writestr(name, crash if name == "bmsd/__init__.py" else good.read(name))
+            if not name.endswith(".py"):
+                broken.writestr(name, good.read(name))
 
 
 def unpack_dependencies(wheel, folder):
