@@ -1,6 +1,5 @@
 """The `can` table of a pack's config."""
 
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -67,10 +66,6 @@ class BusSettings(Section):
         if self.polls and self.options.get("listen_only"):
             raise ValueError("a listen-only adapter cannot poll; remove poll or options.listen_only")
         return self
-
-    @property
-    def dbc(self) -> Path:
-        return (self.dbcs or [self.devices[0].device.dbc])[0]
 
     @property
     def polls(self) -> bool:

@@ -79,6 +79,8 @@ def _missing(quantity: Quantity, tallies: dict[Channel, Tally], signal_map: Sign
         way_out += ", as the sender marks its readings as not available"
     elif quantity in signal_map.unpolled and len(unread) == len(tallies):
         way_out = _POLL
+        if quantity is Quantity.VOLTAGE and signal_map.of(Quantity.PACK_VOLTAGE):
+            way_out += "; or set signals.cell_voltages = [] to do without them"
     return [f"{subject}; {way_out}"]
 
 
