@@ -158,7 +158,13 @@ def _capacity_shares(
     shares: list[float | None] = [None] * len(temperatures_c)
     for record in records:
         distances_k = np.abs(temperatures_c - np.quantile(record.temperature_c, 0.05))
-        last = int(np.argmax(record.voltage_v <= record.voltage_v.min() + 0.05))  # the first cut-off
+        # A hard pulse touches the cut-off early, so take the emptiest touch at this temperature.
+        touches = np.flatnonzero(record.voltage_v <= record.voltage_v.min() + 0.05)
+        same_temperature = (
+            np.abs(record.temperature_c[touches] - record.temperature_c[touches[0]]) < _SAME_TEMPERATURE_K
+        )
+        touches = touches[same_temperature]
+        last = int(touches[np.argmin(record.soc[touches])])
         if record.voltage_v[last] < cut_off_v and distances_k.min() < _SAME_TEMPERATURE_K:
             knot = int(np.argmin(distances_k))
             shares[knot] = max(shares[knot] or 0.0, round(float(np.clip(1 - record.soc[last], 0, 2)), 3))

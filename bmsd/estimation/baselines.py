@@ -98,6 +98,9 @@ class OcvLookup(Baseline):
     def step(
         self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, health: Floats
     ) -> tuple[Floats, Floats]:
+        return self.look_up(duration_s, readings)
+
+    def look_up(self, duration_s: float, readings: Readings) -> tuple[Floats, Floats]:
         observation, _ = self._guide.observe(readings)
         values = self._guide.model.tables.at(self._GRID, readings.temperature_c[:, None])
         doubt_v = np.linalg.norm(observation.weights[:, : BRANCH_ERRORS.start], axis=1) + values[

@@ -39,7 +39,8 @@ class Engine:
 
     def step(self, sample: Sample) -> PackState:
         sample = self._screen.step(sample)
-        state = self._state(sample, *self._tracker.step(sample))
+        counted = self._spec.measures_current and not self._screen.current_distrusted
+        state = self._state(sample, counted, *self._tracker.step(sample, counted))
         troubles = {"profile_mismatch": state.mismatch} if state.mismatch else {}
         findings = self._diagnosis.step(sample, state, self._tracker.evidence, self._screen, troubles)
         return replace(state, findings=findings, **self._ability.step(sample, state))
@@ -68,7 +69,7 @@ class Engine:
             self._carry_over(snapshot, kept_cells, change.capacity_scale)
         return change.notes
 
-    def pass_time(self, away_s: float | None) -> None:
+    def pass_time(self, away_s: float | None) -> PackState:
         """Nothing was seen for this long; None if the clock cannot tell."""
         unknown = np.full(self._spec.channels, np.nan)
         nothing = Sample(
@@ -84,7 +85,7 @@ class Engine:
             lowest_v=math.nan,
             highest_v=math.nan,
         )
-        self.step(nothing)
+        return self.step(nothing)
 
     def set_soc(self, soc: float, cell: int | None = None) -> None:
         """The owner's word, for all cells or for one, counted from 1."""
@@ -127,7 +128,9 @@ class Engine:
         )
         self._tracker.feed_capacity_back()
 
-    def _state(self, sample: Sample, soc: Floats, soc_std: Floats, events: tuple[Event, ...]) -> PackState:
+    def _state(
+        self, sample: Sample, counted: bool, soc: Floats, soc_std: Floats, events: tuple[Event, ...]
+    ) -> PackState:
         spec, tracker, capacity = self._spec, self._tracker, self._tracker.capacity
         resistance_ohm, resistance_soh = self._ability.track_resistance(sample, soc)
         cells = CellStates(
@@ -143,12 +146,12 @@ class Engine:
             residual_v=tracker.filter.residual_v.copy(),
         )
         pack = self._pack_charge.step(sample.duration_s, cells)
-        counted_a = sample.current_a if spec.measures_current else 0.0
+        counted_a = sample.current_a if counted else 0.0
         rate_c = counted_a / max(pack.capacity_ah, 0.01 * spec.pack_capacity_ah)
         measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
         return PackState(
             time_s=sample.time_s,
-            estimator=tracker.estimator,
+            estimator=spec.estimator if counted else "ocv",
             online=not (math.isnan(counted_a) or np.isnan(sample.voltage_v).all()),
             voltage_v=self._voltage_v(sample),
             current_a=sample.current_a,
@@ -156,7 +159,7 @@ class Engine:
             soc=pack.soc,
             soc_std=pack.soc_std,
             display_soc=self._display.step(sample.duration_s, rate_c, pack.soc, tracker.full_charge.full)
-            if spec.measures_current
+            if counted
             else pack.soc,
             capacity_ah=pack.capacity_ah,
             capacity_std_ah=pack.capacity_std_ah,

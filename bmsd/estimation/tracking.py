@@ -36,12 +36,10 @@ class Tracker(Remembering):
             tuning = replace(tuning, counting_noise=_COUNTING_NOISE_OF_STRINGS)
         make_filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])
         self.filter = make_filter(spec.profile, guess, tuning, spec.is_another_cell)
-        self.estimator = spec.estimator if spec.measures_current else "ocv"
         self._baseline = (
             BASELINES[spec.estimator](self.filter, guess) if spec.estimator in BASELINES else None
         )
-        if not spec.measures_current:
-            self._baseline = OcvLookup(self.filter, guess, _UNMEASURED_LOAD_C)
+        self._by_voltage = OcvLookup(self.filter, guess, _UNMEASURED_LOAD_C)
         self.mismatch = MismatchWatch(spec.profile, cells)
         self._rest = RestWatch(cells)
         self.full_charge = FullChargeWatch(
@@ -63,19 +61,26 @@ class Tracker(Remembering):
             "rest": self._rest,
             "full_charge": self.full_charge,
         }
-        return parts | ({self.estimator: self._baseline} if self._baseline else {})
+        return parts | ({self._spec.estimator: self._baseline} if self._baseline else {})
 
-    def step(self, sample: Sample) -> tuple[Floats, Floats, tuple[Event, ...]]:
-        """SOC, its standard deviation, and the recalibrations."""
+    def step(self, sample: Sample, counted: bool) -> tuple[Floats, Floats, tuple[Event, ...]]:
+        """SOC, its standard deviation, and the recalibrations. `counted`: the current is trusted."""
+        if counted:
+            return self._count(sample)
+        if self._spec.measures_current:
+            self._count(sample)  # to the filter this is a gap
+        readings = self._readings(replace(sample, current_at_reading_a=np.zeros_like(sample.voltage_v)))
+        self.mismatch.check_readings(sample.duration_s, readings)
+        return *self._by_voltage.look_up(sample.duration_s, readings), ()
+
+    def _count(self, sample: Sample) -> tuple[Floats, Floats, tuple[Event, ...]]:
         readings, duration_s = self._readings(sample), sample.duration_s
         self.mismatch.check_readings(duration_s, readings)
         rate_c = sample.current_a / self._spec.pack_capacity_ah
         events: list[Event] = []
-        settled = np.zeros_like(readings.usable)
-        if self._spec.measures_current:
-            self._filter_step(sample, rate_c, readings, events)
-            readings, settled = self._recalibrate(sample, rate_c, readings, events)
-            self._learn_capacity(duration_s, rate_c, readings, settled)
+        self._filter_step(sample, rate_c, readings, events)
+        readings, settled = self._recalibrate(sample, rate_c, readings, events)
+        self._learn_capacity(duration_s, rate_c, readings, settled)
         soc, soc_std = self._estimate()
         self.mismatch.check_count(duration_s, rate_c, soc, soc_std)
         if self._baseline is None:
@@ -133,7 +138,7 @@ class Tracker(Remembering):
             self.feed_capacity_back()
 
     def _readings(self, sample: Sample, held: bool = False) -> Readings:
-        current_a = sample.current_at_reading_a if self._spec.measures_current else 0.0
+        current_a = sample.current_at_reading_a
         usable = (sample.fresh | held) & np.isfinite(sample.voltage_v + current_a)
         measured = np.isfinite(sample.temperature_c)
         self._last_temperature_c = np.where(measured, sample.temperature_c, self._last_temperature_c)
