@@ -12,9 +12,11 @@ from bmsd.textfiles import read_text
 
 CONFIG_NAME = "bmsd.toml"
 MAX_CONFIG_MIB = 1
+_STRING, _COMMENT = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'""", r"#.*"
+# Other strings and comments are matched too, so that what they hold is never taken for a setting.
 _FILE_SETTING = re.compile(
-    r"""(?P<key>\b(?:cell|dbc|device|model|\w+_file)["']?\s*=\s*)(?P<value>"(?:[^"\\\n]|\\.)+"|'[^'\n]+')"""
-    r"""|"(?:[^"\\\n]|\\.)*"(?!\s*=)|'[^'\n]*'(?!\s*=)|#.*"""  # other strings and comments are passed over
+    rf"""(?P<key>["']?\b(?:cell|dbc|model|\w+_file)["']?\s*=\s*)"""
+    rf"(?P<value>{_STRING}|\[(?:{_STRING}|{_COMMENT}|[\s,])*+\])|{_STRING}|{_COMMENT}"
 )
 _LEFT_IN_PLACE = ("/etc", "/run", "/usr", "/opt/bmsd/current")
 """The service sees these, and their files are renewed there: certificates, credentials, bmsd's own DBCs."""
@@ -24,24 +26,27 @@ def copy_config(config: Path, folder: Path) -> None:
     """The copy keeps the config's layout and comments. A config that it replaces stays as bmsd.toml.old."""
     copies = {CONFIG_NAME: config}
 
-    def relocate(setting: re.Match[str]) -> str:
-        if not setting["key"]:
-            return setting[0]
-        written = tomllib.loads(f"path = {setting['value']}")["path"]
+    def relocate(token: re.Match[str]) -> str:
+        written = "" if token[0].startswith("#") else tomllib.loads(f"path = {token[0]}")["path"]
         file = config.parent / Path(written).expanduser()
         if any(map(Path(written).is_relative_to, _LEFT_IN_PLACE)) or not file.is_file():
-            return setting[0]
+            return token[0]
         name = re.sub(r"[^\w.-]", "_", file.name)
         while not filecmp.cmp(copies.setdefault(name, file), file, shallow=False):
             name = f"_{name}"
         (folder / name).touch(0o640)
         shutil.copyfile(file, folder / name)
-        return f'{setting["key"]}"{name}"'
+        return f'"{name}"'
+
+    def rewrite(setting: re.Match[str]) -> str:
+        if not setting["key"]:
+            return setting[0]
+        return setting["key"] + re.sub(f"{_STRING}|{_COMMENT}", relocate, setting["value"])
 
     text = read_text(config, MAX_CONFIG_MIB)
     try:
         tomllib.loads(text)
-        text = _FILE_SETTING.sub(relocate, text)
+        text = _FILE_SETTING.sub(rewrite, text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{config}: not valid TOML: {error}; mend it, and run this again") from None
     target = folder / CONFIG_NAME

@@ -161,7 +161,7 @@ def refuses_mistaken_options():
 def takes_a_config_and_is_ready_with_no_bus():
     release = Path("/opt/bmsd/current").resolve()
     install("--from good/*.whl --config pack.toml")
-    assert metric("bmsd_pack_online") == metric("bmsd_can_open") == 0  # ready means serving: no waiting
+    assert metric("bmsd_pack_online") == 0  # ready means serving: no waiting
     assert Path("/opt/bmsd/current").resolve() == release
 
 
@@ -183,6 +183,7 @@ def counts_error_frames_and_reads_on_after_bus_off():
     for kind in kinds:
         pack.send(ERROR_FLAG | kind)
     wait_until(lambda: metric("bmsd_can_error_frames_total") == len(kinds))
+    assert "vcan0 is bus-off" in journal()
     frames = metric("bmsd_can_frames_total")
     wait_until(lambda: metric("bmsd_can_frames_total") > frames + 20)
     wait_until_pack_is("online")
@@ -192,7 +193,7 @@ def counts_error_frames_and_reads_on_after_bus_off():
 def outlives_an_interface_that_is_set_down():
     sh("ip link set vcan0 down")
     wait_until_pack_is("offline")
-    assert metric("bmsd_can_open") == 0
+    wait_until(lambda: metric("bmsd_can_open") == 0)
     sh("ip link set vcan0 up")
     wait_until_pack_is("online")
 

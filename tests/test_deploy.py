@@ -94,7 +94,9 @@ class TestCopyingAConfig:
             can = {{ channel = "#0", dbc = "a/bms.dbc" }}
             [[pack]]
             cell = "lfp"
-            can."dbc" = "{tmp_path}/b/bms.dbc"
+            can."dbc" = [ # not "secret"
+                "{tmp_path}/b/bms.dbc",
+            ]
             [mqtt]
             password = "dbc = 'secret'"
             ca_file = "/etc/passwd"
@@ -105,7 +107,7 @@ class TestCopyingAConfig:
 
         copied = (folder / "bmsd.toml").read_text(encoding="utf-8")
         first, second = tomllib.loads(copied)["pack"]
-        names = [first["cell"], first["can"]["dbc"], second["can"]["dbc"]]
+        names = [first["cell"], first["can"]["dbc"], *second["can"]["dbc"]]
         assert [(folder / name).read_text() for name in names] == ["my cell.json", "a/bms.dbc", "b/bms.dbc"]
         assert {file.name for file in folder.iterdir()} == {*names, "bmsd.toml"}
         assert not any(file.stat().st_mode & 0o007 for file in folder.iterdir())

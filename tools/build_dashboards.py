@@ -13,6 +13,7 @@ FOLDER = Path(__file__).parent.parent / "deploy/grafana/dashboards"
 DATA_SOURCE = {"type": "prometheus", "uid": "bmsd-prometheus"}
 GRID_COLUMNS = 24
 RATIO, WH, JOULES_PER_WH = "percentunit", "watth", 3600
+AVAILABLE_WH = f"bmsd_pack_available_energy_joules / {JOULES_PER_WH}"
 OF_PACK = "{{pack}} at {{instance}}"
 OF_CELL = "cell {{cell}}"
 
@@ -137,6 +138,11 @@ def rate(counter: str) -> str:
     return f"rate({counter}[$__rate_interval])"
 
 
+def over_packs(query: str) -> str:
+    """Banks, which have no bus, would count their packs again."""
+    return f"sum({query} and on (instance, pack) bmsd_can_open)"
+
+
 def fleet() -> list[Json]:
     columns = [
         Column("Online", "bmsd_pack_online", "bool_yes_no"),
@@ -152,12 +158,12 @@ def fleet() -> list[Json]:
     address = "/d/bmsd-pack?var-instance=${__data.fields.instance}&var-pack=${__data.fields.pack}"
     packs["fieldConfig"]["overrides"].append(_override("pack", links=[{"title": "Open", "url": address}]))
     return [
-        stat("Packs online", "sum(bmsd_pack_online)"),
-        stat("Packs offline", "sum(1 - bmsd_pack_online)", red_from=1),
+        stat("Packs online", over_packs("bmsd_pack_online")),
+        stat("Packs offline", over_packs("1 - bmsd_pack_online"), red_from=1),
         stat("Gateways down", 'sum(1 - up{job="bmsd"})', red_from=1),
-        stat("Alerts", "sum(bmsd_pack_alerts)", red_from=1),
+        stat("Alerts", over_packs("bmsd_pack_alerts"), red_from=1),
         stat("Lowest last known SOC", "min(bmsd_pack_last_known_soc_ratio)", RATIO),
-        stat("Energy in online packs", f"sum(bmsd_pack_available_energy_joules) / {JOULES_PER_WH}", WH, 1),
+        stat("Energy in online packs", over_packs(AVAILABLE_WH), WH, 1),
         packs,
         alerts(),
         graph("State of charge", RATIO, {OF_PACK: "bmsd_pack_soc_ratio"}),
@@ -175,7 +181,7 @@ def pack() -> list[Json]:
     }
     temperatures = {"mean": "bmsd_pack_temperature_celsius", "hottest": "max(bmsd_cell_temperature_celsius)"}
     energy = {
-        "available": f"bmsd_pack_available_energy_joules / {JOULES_PER_WH}",
+        "available": AVAILABLE_WH,
         "room": f"bmsd_pack_acceptable_energy_joules / {JOULES_PER_WH}",
     }
     time_left = {"to empty": "bmsd_pack_time_to_empty_seconds", "to full": "bmsd_pack_time_to_full_seconds"}
@@ -198,7 +204,7 @@ def pack() -> list[Json]:
         stat("Give or take", "2 * bmsd_pack_soc_std_ratio", RATIO, 1),
         stat("State of health", "bmsd_pack_soh_ratio", RATIO),
         stat("Power", "bmsd_pack_power_watts", "watt", 1),
-        stat("Energy left", energy["available"], WH, 1),
+        stat("Energy left", AVAILABLE_WH, WH, 1),
         stat("Age of the data", "bmsd_pack_data_age_seconds", "s", red_from=30),
         soc_with_its_band(),
         graph("Power (positive charges)", "watt", power),

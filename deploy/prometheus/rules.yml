@@ -53,7 +53,7 @@ groups:
           summary: "The CAN interface of {{ $labels.pack }} is absent or down"
 
       - alert: BmsdPackOffline
-        expr: bmsd_pack_online == 0 unless bmsd_can_open == 0
+        expr: bmsd_pack_online == 0 and bmsd_can_open == 1
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -86,10 +86,3 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pack }} is not being published over MQTT"
-
-      - alert: BmsdStoreFailing
-        expr: bmsd_store_ok == 0
-        for: 10m
-        labels: {severity: warning}
-        annotations:
-          summary: "The state of {{ $labels.pack }} is not being saved; the disk may be full or read-only"

@@ -5,17 +5,17 @@ tests:
   - name: bmsd's own alerts pass through with their severity
     interval: 1m
     input_series:
-      - {series: 'bmsd_alert_active{pack="boat",kind="weak_cell",cell="3",severity="warning"}', values: 1x5 stale}
-      - {series: 'bmsd_alert_active{pack="car",kind="stuck_current",severity="critical"}', values: 1x5 stale}
+      - {series: 'bmsd_alert_active{pack="boat",kind="cell_low_capacity",cell="3",severity="warning"}', values: 1x5 stale}
+      - {series: 'bmsd_alert_active{pack="car",kind="charging_too_cold",severity="critical"}', values: 1x5 stale}
     alert_rule_test:
       - {alertname: BmsdPackAlert, eval_time: 6m, exp_alerts: []}
       - alertname: BmsdPackAlert
         eval_time: 0m
         exp_alerts:
-          - exp_labels: {pack: boat, kind: weak_cell, cell: "3", severity: warning}
-            exp_annotations: {summary: "boat, cell 3: weak_cell"}
-          - exp_labels: {pack: car, kind: stuck_current, severity: critical}
-            exp_annotations: {summary: "car: stuck_current"}
+          - exp_labels: {pack: boat, kind: cell_low_capacity, cell: "3", severity: warning}
+            exp_annotations: {summary: "boat, cell 3: cell_low_capacity"}
+          - exp_labels: {pack: car, kind: charging_too_cold, severity: critical}
+            exp_annotations: {summary: "car: charging_too_cold"}
 
   - name: a low charge
     interval: 1m
@@ -166,16 +166,3 @@ tests:
         exp_alerts:
           - exp_labels: {pack: boat, severity: warning}
             exp_annotations: {summary: "boat is not being published over MQTT"}
-
-  - name: a store that cannot be written
-    interval: 1m
-    input_series:
-      - {series: 'bmsd_store_ok{pack="boat"}', values: 0x15}
-      - {series: 'bmsd_store_ok{pack="car"}', values: 1x15}
-    alert_rule_test:
-      - {alertname: BmsdStoreFailing, eval_time: 9m, exp_alerts: []}
-      - alertname: BmsdStoreFailing
-        eval_time: 10m
-        exp_alerts:
-          - exp_labels: {pack: boat, severity: warning}
-            exp_annotations: {summary: "The state of boat is not being saved; the disk may be full or read-only"}
