@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.arrays import Floats, clamp
+from bmsd.arrays import Floats
 from bmsd.cell import tables
-from bmsd.cell.equations import SECONDS_PER_HOUR, arrhenius
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.ability.cadence import Cadence
 from bmsd.estimation.ability.curves import read_off
 from bmsd.estimation.ability.limits import Window
@@ -21,18 +21,16 @@ from bmsd.estimation.ability.readings import (
     LAGGED,
     RATE,
     RESISTANCES,
-    SUSTAINED_S,
     VOLTAGE,
     LatestReadings,
     pulse_drive,
 )
 from bmsd.estimation.ability.resistance import Resistance
+from bmsd.estimation.ability.surface import DURATIONS_S, SIGNS, Surface
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
-from bmsd.estimation.state import PULSES_S, CellStates, PackState, PowerLimits
+from bmsd.estimation.state import PULSES_S, PackState, PowerLimits
 
-_PULSES_S = np.array(PULSES_S, dtype=float)
-_SIGNS = np.array([-1.0, 1.0]).reshape(2, 1, 1, 1)
 _RUNGS = np.append(0.0, 1.5 ** np.arange(-17.0, 1.0))
 """Charge moved, as shares of the longest pulse's at the top rate. All pulses share these look-ups."""
 _TOP_RATE_C = 30.0
@@ -44,17 +42,6 @@ _RESPONSE_SIGMAS = 2.0
 _MODEL_STD = 0.015
 _MARGIN_V = 0.001
 _MARGIN_PER_RESIDUAL = 2.5
-# The surface's lead over the bulk, in SOC: two lags for a sphere whose diffusion time is 2000 s at 25 °C.
-_FAST_LEAD_PER_C, _FAST_LEAD_S, _SLOW_LEAD_PER_C = 0.014, 8.0, 0.025
-_REACH_PER_C = np.array(
-    [
-        _PULSES_S / SECONDS_PER_HOUR,
-        _FAST_LEAD_PER_C * -np.expm1(-_PULSES_S / _FAST_LEAD_S),
-        _SLOW_LEAD_PER_C * -np.expm1(-_PULSES_S / SUSTAINED_S),
-    ]
-).T
-_PAST_EMPTY_V = 20.0  # the OCV's slope there, where a table has no data
-_OCV = slice(tables.OCV, tables.OCV + 1)
 # Where the bus does not show each cell, the worst one is taken to be this much worse than those it shows.
 _UNSEEN_SOC = {"cells": 0.0, "min_max": 0.0, "pack_voltage": 0.04}
 _UNSEEN_RESISTANCE = {"cells": 0.0, "min_max": 0.2, "pack_voltage": 0.3}
@@ -68,8 +55,9 @@ class _Ladder:
     rise_v: Floats
     """What the pulse adds to the voltage that the cell would have had without current."""
     margin_v: Floats
-    doubt: Floats
-    """The margin for each volt by which the prediction is away from the measured voltage."""
+    least: Floats
+    most: Floats
+    """The true change from the measured voltage lies between these multiples of the predicted one."""
     reading_weights: Floats
     """(cell, column): a reading times these is the voltage with no polarisation, at no charge moved."""
 
@@ -79,7 +67,8 @@ class PowerAdviser:
         self, spec: PackSpec, cell_tables: tables.CellTables, latest: LatestReadings, resistance: Resistance
     ) -> None:
         self._spec, self._tables, self._latest, self._resistance = spec, cell_tables, latest, resistance
-        self._fading = np.exp(-_PULSES_S[:, None] / latest.time_constants_s)
+        self._surface = Surface(cell_tables, latest)
+        self._fading = np.exp(-DURATIONS_S[:, None] / latest.time_constants_s)
         # The surface's SOC, the coldest sensor, and the two current limits as rates.
         self.cadence = Cadence(30, 60.0, (0.005, 1.5, 0.1, 0.1))
 
@@ -107,7 +96,7 @@ class PowerAdviser:
         ]
         if state.events:
             self.cadence.expire()
-        surface = state.soc + _SLOW_LEAD_PER_C * latest.sustained_c
+        surface = state.soc + self._surface.lead
         if self.cadence.due(sample.duration_s, surface, coldest_c, *tops_c):
             self._ladder = self._climb(state, tops_c)
 
@@ -115,8 +104,10 @@ class PowerAdviser:
         unloaded_v = np.vecdot(latest.cells, weights) - weights[:, CHARGE] * latest.charge
         unloaded_v = unloaded_v - (self._fading * latest.lagged_c) @ weights[:, LAGGED].T
         end_v = unloaded_v[:, None] + ladder.rise_v
-        margin_v = ladder.margin_v + ladder.doubt * np.abs(end_v - latest.cells[:, VOLTAGE])
-        worst_v = (_SIGNS * end_v + margin_v).max(axis=3)
+        measured_v = SIGNS * latest.cells[:, VOLTAGE]
+        nearer_v = SIGNS * end_v - measured_v
+        nearer_v = np.maximum(nearer_v * ladder.most, nearer_v * ladder.least)
+        worst_v = (measured_v + nearer_v + ladder.margin_v).max(axis=3)
         reach_v, summed_v = np.maximum.accumulate(worst_v, axis=2).tolist(), end_v.sum(axis=3).tolist()
 
         def advise(way: int, limit_v: float, low_c: float, high_c: float) -> list[tuple[float, ...]]:
@@ -144,13 +135,13 @@ class PowerAdviser:
 
     def _climb(self, state: PackState, tops_c: list[float]) -> _Ladder:
         spec, cells, latest = self._spec, state.cells, self._latest
-        rate_c = np.multiply.outer(tops_c, _RUNGS * (_PULSES_S[-1] / _PULSES_S[:, None]))
+        rate_c = np.multiply.outer(tops_c, _RUNGS * (DURATIONS_S[-1] / DURATIONS_S[:, None]))
         soc_per_charge = spec.capacity_ah / cells.capacity_ah
-        moved = _SIGNS * rate_c[:, :1, :, None] * (_PULSES_S[0] / SECONDS_PER_HOUR * soc_per_charge)
+        moved = SIGNS * rate_c[:, :1, :, None] * (DURATIONS_S[0] / SECONDS_PER_HOUR * soc_per_charge)
         values = self._tables.at(cells.soc + moved, latest.temperature_c)
 
         scales, grouping = self._resistance.scales(cells.soc), self._resistance.response.grouping
-        drive = pulse_drive(_SIGNS[..., 0] * rate_c, _PULSES_S[:, None], latest.time_constants_s)
+        drive = pulse_drive(SIGNS[..., 0] * rate_c, DURATIONS_S[:, None], latest.time_constants_s)
         terms_v = (values[..., RESISTANCES] * drive[..., None, :]) @ grouping
         polarisation_v = np.vecdot(terms_v, scales.mean)
         variance = np.einsum("...ci,cij,...cj->...c", terms_v, scales.covariance, terms_v)
@@ -159,9 +150,12 @@ class PowerAdviser:
         doubt = _RESPONSE_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
 
         ocv_change_v = values[..., tables.OCV] - values[:, :, :1, :, tables.OCV]
+        surface_v = self._surface.ocv_change_v(
+            cells.soc, _SOC_SIGMAS * cells.soc_std, rate_c * soc_per_charge.max(), _UNSEEN_SOC[spec.voltages]
+        )
         # The surface's move adds to the margin only where it outruns the RC pairs and their doubt.
-        allowed_v = _SIGNS * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
-        margin_v = np.maximum(self._surface_change_v(cells, rate_c * soc_per_charge.max()) - allowed_v, 0.0)
+        allowed_v = SIGNS * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
+        margin_v = np.maximum(surface_v - allowed_v, 0.0)
         margin_v += _MARGIN_PER_RESIDUAL * values[..., tables.RESIDUAL] * np.minimum(rate_c[..., None], 1)
         margin_v += _MARGIN_V
 
@@ -173,25 +167,14 @@ class PowerAdviser:
         weights[:, CHARGE] = -(ocv_change_v[1] - ocv_change_v[0])[0, -1] / span * soc_per_charge
         weights[:, VOLTAGE] = 1.0
         return _Ladder(
-            rate_c.tolist(), self._soc_bound_c(state), polarisation_v + ocv_change_v, margin_v, doubt, weights
+            rate_c.tolist(),
+            self._soc_bound_c(state),
+            polarisation_v + ocv_change_v,
+            margin_v,
+            np.maximum(1 - doubt, 0.0),
+            1 + doubt,
+            weights,
         )
-
-    def _surface_change_v(self, cells: CellStates, rate_c: Floats) -> Floats:
-        """How far the OCV at the particles' surface may move, as a magnitude.
-
-        A hard pulse empties or fills the surface well ahead of the bulk, and so meets the knee early.
-        RC pairs, being linear, miss that. The cell may also be nearer to the knee than is thought.
-        """
-        temperature_c = self._latest.temperature_c
-        slowdown = arrhenius(temperature_c)
-        surface = cells.soc + _SLOW_LEAD_PER_C * slowdown * self._latest.sustained_c
-        starts = surface + _SIGNS * np.array([0.0, _SOC_SIGMAS])[:, None, None, None, None] * cells.soc_std
-        starts = clamp(starts, 0.0, 1.0)
-        reach_per_c = _REACH_PER_C @ np.array([np.ones_like(slowdown), np.sqrt(slowdown), slowdown])
-        ends = starts + _SIGNS * (rate_c[..., None] * reach_per_c[:, None] + _UNSEEN_SOC[self._spec.voltages])
-        start_v, end_v = (self._tables.at(soc, temperature_c, _OCV)[..., 0] for soc in (starts, ends))
-        change_v: Floats = (_SIGNS * (end_v + _PAST_EMPTY_V * np.minimum(ends, 0.0) - start_v)).max(axis=0)
-        return change_v
 
     def _soc_bound_c(self, state: PackState) -> list[list[float]]:
         """Empty and full show in the voltage. A narrower window does not, so there the doubt counts."""
@@ -204,5 +187,5 @@ class PowerAdviser:
             ]
         )
         charge = np.maximum((room * cells.capacity_ah).min(axis=1), 0.0) / self._spec.capacity_ah
-        bounds_c: list[list[float]] = np.outer(charge, SECONDS_PER_HOUR / _PULSES_S).tolist()
+        bounds_c: list[list[float]] = np.outer(charge, SECONDS_PER_HOUR / DURATIONS_S).tolist()
         return bounds_c

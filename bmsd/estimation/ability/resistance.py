@@ -30,6 +30,7 @@ from bmsd.estimation.state import CellStates
 PULSE_S, REFERENCE_SOC, REFERENCE_C = 10.0, 0.5, 25.0
 
 _LOOK_INTERVAL_S, _EAGER_INTERVAL_S = 9.5, 4.5
+_LONGEST_LAG_S, _JUMP_SHARE = 2.0, 0.25
 _LONGEST_STEP_S = 330.0
 _LEAST_CHANGE_C = 0.02
 _SLOPE_POINTS = np.array([[-0.01], [0.01]])
@@ -38,7 +39,7 @@ _SENSOR_NOISE_V = 0.0015
 _NOISE_PER_CHANGE, _NOISE_PER_DRIFT, _NOISE_PER_RESIDUAL = 0.1, 0.5, 0.2
 _KNOWN_STD = 0.08
 _MEMORY = 2.0  # capacities moved
-_LEAST_SCALE = 0.02
+_LEAST_SCALE, _LEAST_SIZE = 0.02, 0.3  # of the profile's resistance
 # A profile refers a reading to the reference less well near empty and full, and at other temperatures.
 _TRUST_BY_SOC = np.array([[0.05, 0.25, 0.9, 1.0], [0.01, 1.0, 1.0, 0.5]])
 _TRUSTED_K = 15.0
@@ -59,7 +60,7 @@ class Figures(NamedTuple):
 
 class Resistance(Remembering):
     KEPT_PER_CELL = ("_smoothed", "_ohm", "_evidence", "_measured_c", "_age", "_new_ohm", "_new_c")
-    KEPT = ("_unlooked_s", "_moved")
+    KEPT = ("_unlooked_s", "_moved", "_last_rate_c")
 
     def __init__(self, spec: PackSpec, cell_tables: tables.CellTables, latest: LatestReadings) -> None:
         self._spec, self._tables, self._latest = spec, cell_tables, latest
@@ -69,7 +70,7 @@ class Resistance(Remembering):
         self._profile_ohm = max(float(reference @ self._pulse), 1e-6) / spec.capacity_ah
 
         self._smoothed = np.full_like(latest.cells, np.nan)
-        self._unlooked_s = self._moved = 0.0
+        self._unlooked_s = self._moved = self._last_rate_c = 0.0
         self._ohm = np.full(spec.channels, self._profile_ohm)
         self._evidence = np.zeros(spec.channels)
         """The inverse of the relative variance."""
@@ -88,7 +89,13 @@ class Resistance(Remembering):
             return
         self._unlooked_s += sample.duration_s
         self._moved += (sample.charged_ah + sample.discharged_ah) / self._spec.pack_capacity_ah
-        if self._unlooked_s < (_EAGER_INTERVAL_S if math.isnan(self.figures.pack_ohm) else _LOOK_INTERVAL_S):
+        rate_c = sample.current_a / self._spec.pack_capacity_ah
+        jump_c, self._last_rate_c = abs(rate_c - self._last_rate_c), rate_c
+        wait_s = _EAGER_INTERVAL_S if math.isnan(self.figures.pack_ohm) else _LOOK_INTERVAL_S
+        # Just after a jump, a BMS's voltages may still be those from before it.
+        if sample.duration_s < _LONGEST_LAG_S and jump_c > max(_LEAST_CHANGE_C, _JUMP_SHARE * abs(rate_c)):
+            wait_s += 2 * _LONGEST_LAG_S
+        if self._unlooked_s < wait_s:
             return
         span_s, self._unlooked_s = self._unlooked_s, 0.0
         self.response.pass_time(span_s)
@@ -173,7 +180,8 @@ class Resistance(Remembering):
         self._evidence = np.maximum(self._evidence * math.exp(-self._moved / _MEMORY), least)
         self._moved = 0.0
 
-        size_ohm = np.maximum(np.abs(self._ohm), _LEAST_SCALE * self._profile_ohm)
+        # With no floor, one wild reading near zero would leave all later ones without weight.
+        size_ohm = np.maximum(np.abs(self._ohm), _LEAST_SIZE * self._profile_ohm)
         variance = floor_variance + (_NOISE_PER_CHANGE * per_ohm * size_ohm) ** 2
         bound_v = np.where(known, 4 * np.sqrt(variance), np.inf)
         surprise_v = clamp(seen_v - per_ohm * self._ohm, -bound_v, bound_v)

@@ -13,11 +13,11 @@ UNCOUNTED = Totals(math.nan, math.nan, math.nan, math.nan, math.nan)
 
 
 class Counter(Remembering):
-    KEPT = ("_charged_ah", "_discharged_ah", "_charged_wh", "_discharged_wh", "_voltage_v")
+    KEPT = ("_charged_ah", "_discharged_ah", "_charged_wh", "_discharged_wh", "_cycles", "_voltage_v")
 
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
-        self._charged_ah = self._discharged_ah = self._charged_wh = self._discharged_wh = 0.0
+        self._charged_ah = self._discharged_ah = self._charged_wh = self._discharged_wh = self._cycles = 0.0
         self._voltage_v = float(np.median(spec.profile.ocv_v)) * spec.cells_in_series
         """The last one known: charge that flows while no cell is read still carries energy."""
 
@@ -31,5 +31,7 @@ class Counter(Remembering):
             self._discharged_ah += sample.discharged_ah
             self._charged_wh += sample.charged_ah * self._voltage_v
             self._discharged_wh += sample.discharged_ah * self._voltage_v
-        cycles = self._discharged_ah / self._spec.pack_capacity_ah
-        return Totals(self._charged_ah, self._discharged_ah, self._charged_wh, self._discharged_wh, cycles)
+            self._cycles += sample.discharged_ah / self._spec.pack_capacity_ah
+        return Totals(
+            self._charged_ah, self._discharged_ah, self._charged_wh, self._discharged_wh, self._cycles
+        )
