@@ -24,11 +24,11 @@ from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
 from bmsd.simulators.schedules import daily_cycles
 from tests.stored import moment
 from tests.support import sample
-from tests.virtual import sample_of, spec_of
+from tests.virtual import fitted_profile, sample_of, spec_of
 
 SCENARIO = Scenario("lfp", 16, 280, health=(0.9, 0.96), balancer=True, current_offset_c=0.001)
-LONG_STEP_S = 900
-MEASURED_EVERY_DAYS = 91
+LONG_STEP_S = 1800
+MEASURED_EVERY_DAYS = 170
 MOST_MB_A_DAY, MOST_GROWTH_MB = 20, 5
 SENSOR_FAULTS = {
     "spikes": Faults(spike_chance=0.1),
@@ -52,6 +52,7 @@ def memory_mb():
 class Gateway:
     def __init__(self, path):
         self.path, self.pack = path, VirtualPack(SCENARIO)
+        self.spec = spec_of(SCENARIO, fitted_profile(path.parent, "lfp", SCENARIO.capacity_ah))
         self.clock_error_s, self.boots, self.published_ah = 0, 0, 0.0
         self.inside = self.estimates = 0
         self.boot()
@@ -61,7 +62,7 @@ class Gateway:
 
     def boot(self):
         self.boots += 1
-        self.gauge = Gauge("house", spec_of(SCENARIO))
+        self.gauge = Gauge("house", self.spec)
         self.keeper = Keeper(self.path, [self.gauge], self.now)
         self.keeper.load()
 
@@ -78,7 +79,7 @@ class Gateway:
             if fault == "damaged store":
                 self.path.write_bytes(pack.chance.bytes(5000))
                 self.published_ah = 0.0  # the last good copy is up to an hour old
-            for _ in range(20):
+            for _ in range(10):
                 next(steps)
             self.boot()
         for step in steps:
@@ -120,7 +121,8 @@ async def main(days, path):
     print(f"store: {path.stat().st_size / 1e3:.0f} kB, {len(gateway.gauge.history)} entries of history")
     print(f"truth within 2 sigma: {gateway.inside / gateway.estimates:.1%}")
     print(f"capacity: within {np.max(abs(state.cells.capacity_ah / gateway.pack.cells.capacity_ah - 1)):.1%}")
-    assert 0 < max(daily_mb) < MOST_MB_A_DAY, "0 means that --folder is not on a disk"
+    assert min(daily_mb) > 0, "--folder is not on a disk"
+    assert max(daily_mb) < MOST_MB_A_DAY
     assert growth_mb < MOST_GROWTH_MB
 
 

@@ -52,9 +52,9 @@ def test_changes_keep_the_totals_exactly_and_the_rest_closely(path, records):
     now = records[1].notes.saved
     found, expected = (gauge_at(now, record).state for record in (load(path)["virtual"], records[1]))
     assert found.totals == expected.totals != gauge_at(now, records[0]).state.totals
-    assert found.cells.soc == pytest.approx(expected.cells.soc, abs=1e-6)
-    assert found.cells.soc_std == pytest.approx(expected.cells.soc_std, rel=0.005)
-    assert found.cells.capacity_ah == pytest.approx(expected.cells.capacity_ah, rel=1e-6)
+    assert found.cells.soc == pytest.approx(expected.cells.soc, abs=1e-5)
+    assert found.cells.soc_std == pytest.approx(expected.cells.soc_std, rel=0.01)
+    assert found.cells.capacity_ah == pytest.approx(expected.cells.capacity_ah, rel=1e-5)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 13))
@@ -66,7 +66,7 @@ def test_a_rounded_covariance_is_never_narrower(seed, rank):
     true, rounded = later.cell["filter.covariance"], found.cell["filter.covariance"]
     std = np.sqrt(np.diagonal(true, axis1=1, axis2=2))
     added = np.linalg.eigvalsh((rounded - true) / (std[:, :, None] * std[:, None]))
-    assert 0 < added.min() <= added.max() < 0.01
+    assert 0 < added.min() <= added.max() < 0.03
 
 
 def test_flags_counts_and_unknowns_survive_rounding():

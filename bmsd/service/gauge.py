@@ -65,7 +65,7 @@ class Gauge:
         if with_history:
             self.history = history.extended(self.history, now.time, self.state)
         known = self.feed.last_known
-        last_soc = LastSoc(time=known.time, soc=known.soc) if known else None
+        last_soc = LastSoc(time=known.time, soc=min(max(known.soc, 0.0), 1.0)) if known else None
         return Record(self.engine.snapshot(), Notes(saved=now, last_soc=last_soc), self.history)
 
     def _publish(self, time: datetime) -> None:

@@ -42,8 +42,10 @@ class Keeper:
         applied = True
         for gauge in self._gauges:
             record = records.pop(gauge.name, None)
+            # Zero may only mean that the disk is missing. The first save will tell.
+            gauge.published_totals = None if record else _UNKNOWN_TOTALS
             applied &= gauge.resume(record, now)
-            gauge.published_totals = gauge.state.totals
+            gauge.published_totals = gauge.published_totals or gauge.state.totals
             log.info("%s: %s", gauge.name, "resumed" if record else "nothing stored yet")
         if not applied:
             self._store.keep_previous()

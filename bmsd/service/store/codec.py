@@ -24,8 +24,11 @@ Layout = list[tuple[str, str, tuple[int, ...]]]
 _HISTORY = TypeAdapter(tuple[CapacityEntry, ...])
 
 # Bits of the mantissa that a change keeps.
-_ALL_BITS, _ARRAY_BITS, _COVARIANCE_BITS = 52, 24, 12
+_ALL_BITS, _ARRAY_BITS, _COVARIANCE_BITS = 52, 20, 12
 _LARGEST_EXACT_SIZE = 8
+# Between 4 and 8 a float's steps are even, and around this one a small change flips few of its bits.
+_CORRELATION_OFFSET = 16 / 3
+_CORRELATION_STEP = 4 * 2.0**-_COVARIANCE_BITS
 
 
 def _arrays(snapshot: Snapshot) -> Iterator[tuple[str, str, Floats]]:
@@ -40,10 +43,6 @@ def layout(snapshot: Snapshot) -> Layout:
 
 def _bits(arrays: Iterable[Floats]) -> Bits:
     return np.concatenate([np.empty(0), *(values.ravel() for values in arrays)]).view(np.uint64)
-
-
-def _snapshot_bits(snapshot: Snapshot) -> Bits:
-    return _bits(values for _, _, values in _arrays(snapshot))
 
 
 def _from_bits(bits: Bits, arrays: Layout) -> Snapshot:
@@ -70,7 +69,8 @@ def _unpack(content: bytes) -> tuple[bytes, Bits]:
 
 
 def encode_whole(snapshot: Snapshot) -> bytes:
-    return _pack(json.dumps(layout(snapshot), separators=(",", ":")), _snapshot_bits(snapshot))
+    head = json.dumps(layout(snapshot), separators=(",", ":"))
+    return _pack(head, _bits(values for _, _, values in _arrays(snapshot)))
 
 
 def decode_whole(content: bytes) -> Snapshot:
@@ -94,32 +94,54 @@ def _kept_bits(arrays: Layout) -> Bits:
     return np.concatenate(masks)
 
 
-def _with_margin(covariance: Floats) -> Floats:
-    """Wider by more than rounding can take away in any direction, so that it stays positive definite."""
-    size = covariance.shape[-1]
-    widened: Floats = covariance * (1 + np.eye(size) * (size + 1) * 2.0**-_COVARIANCE_BITS)
-    return widened
+def _std_products(covariance: Floats) -> Floats:
+    std = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    products: Floats = std[..., :, None] * std[..., None, :]
+    return products
+
+
+def _as_correlations(covariance: Floats) -> Floats:
+    """The variances stay on the diagonal.
+
+    They are widened by more than rounding can take away in any direction, so it stays positive definite.
+    """
+    diagonal = np.eye(covariance.shape[-1], dtype=bool)
+    widened = covariance * (1 + diagonal * (len(diagonal) + 1) * _CORRELATION_STEP)
+    correlations = widened / np.maximum(_std_products(widened), np.finfo(float).tiny)
+    return np.where(diagonal, widened, correlations + _CORRELATION_OFFSET)
+
+
+def _from_correlations(values: Floats) -> Floats:
+    upper = np.triu((values - _CORRELATION_OFFSET) * _std_products(values), 1)
+    return np.where(np.eye(values.shape[-1], dtype=bool), values, upper + upper.mT)
+
+
+def _bits_to_round(snapshot: Snapshot) -> Bits:
+    with np.errstate(all="ignore"):
+        return _bits(
+            _as_correlations(values) if _is_covariance(name, values.shape) else values
+            for _, name, values in _arrays(snapshot)
+        )
 
 
 def encode_changes(snapshot: Snapshot, notes: Notes, whole: Snapshot) -> bytes:
     """Both snapshots have the same layout."""
-    bits = _bits(
-        _with_margin(values) if _is_covariance(name, values.shape) and snapshot is not whole else values
-        for _, name, values in _arrays(snapshot)
-    )
-    changes = (bits ^ _snapshot_bits(whole)) & _kept_bits(layout(whole))
+    changes = (_bits_to_round(snapshot) ^ _bits_to_round(whole)) & _kept_bits(layout(whole))
     return _pack(notes.model_dump_json(exclude_defaults=True), changes)
 
 
 def decode_changes(content: bytes, whole: Snapshot) -> tuple[Snapshot, Notes]:
     head, changes = _unpack(content)
-    arrays, before = layout(whole), _snapshot_bits(whole)
+    notes = Notes.model_validate_json(head)
+    if not changes.any():
+        return whole, notes
+    arrays, before = layout(whole), _bits_to_round(whole)
     snapshot = _from_bits(np.where(changes, (before ^ changes) & _kept_bits(arrays), before), arrays)
-    if changes.any():
-        for _, name, values in _arrays(snapshot):
-            if _is_covariance(name, values.shape):
-                values[:] = np.triu(values) + np.triu(values, 1).mT
-    return snapshot, Notes.model_validate_json(head)
+    for _, name, values in _arrays(snapshot):
+        if _is_covariance(name, values.shape):
+            with np.errstate(all="ignore"):
+                values[:] = _from_correlations(values)
+    return snapshot, notes
 
 
 def encode_history(history: tuple[CapacityEntry, ...]) -> bytes:

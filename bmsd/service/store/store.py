@@ -58,6 +58,7 @@ class Store:
         self._written: Rows = {}
         self._wholes: dict[str, Snapshot] = {}
         self._sound_file: int | None = None  # the inode that `_written` describes
+        self._set_aside_file: int | None = None  # once is enough, however often replacing it fails
 
     def claim(self) -> None:
         with self._explaining():
@@ -126,7 +127,9 @@ class Store:
         if whole or name not in self._wholes or codec.layout(self._wholes[name]) != codec.layout(snapshot):
             self._wholes[name] = snapshot
             self._rows[name, "whole"] = codec.encode_whole(snapshot)
-        self._rows[name, "changes"] = codec.encode_changes(snapshot, record.notes, self._wholes[name])
+        changes = codec.encode_changes(snapshot, record.notes, self._wholes[name])
+        # SQLite overwrites a row in place, and only the pages that differ, if its length stays the same.
+        self._rows[name, "changes"] = changes.ljust(len(self._rows.get((name, "changes"), b"")), b"\0")
         self._rows[name, "history"] = codec.encode_history(record.history)
 
     def _write(self) -> None:
@@ -142,12 +145,13 @@ class Store:
     def _renew(self) -> None:
         """The file is absent, damaged, or not the one that was loaded."""
         self._disconnect()
-        if self.path.exists():
+        if _identity(self.path) not in (None, self._set_aside_file):
             with suppress(*_UNREADABLE):
                 database.read(self.path)  # refuses a newer release's
             log.warning("%s: set aside as %s", self.path, database.set_aside(self.path).name)
+            self._set_aside_file = _identity(self.path)
         database.create(self.path, self._rows)
-        self._written, self._sound_file = dict(self._rows), _identity(self.path)
+        self._written, self._sound_file, self._set_aside_file = dict(self._rows), _identity(self.path), None
 
     @contextmanager
     def _explaining(self, ending: str = "") -> Iterator[None]:
