@@ -55,9 +55,6 @@ class Step:
     sensed_temperature_c: Floats
 
 
-Second = Step
-
-
 class VirtualPack:
     """The same for the same seed. `faults` may be replaced between steps, to change the sensors'."""
 
@@ -86,7 +83,7 @@ class VirtualPack:
         """What the balancer will leave the cells of this current, in the next step."""
         if self._balancing is None:
             return current_a
-        return current_a - _BLEED_C * self.scenario.capacity_ah * self._balancing
+        return np.where(self._balancing, current_a - _BLEED_C * self.scenario.capacity_ah, current_a)
 
     def step(self, duration_s: float, current_a: float) -> Step:
         cells, balancing, through_a = self.cells, self._balancing, self.cell_currents_a(current_a)

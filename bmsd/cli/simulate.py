@@ -115,4 +115,4 @@ def simulate(
                 sink(frame)
             if write_truth:
                 write_truth(second)
-            progress(second.time_s)
+            progress(round(second.time_s))

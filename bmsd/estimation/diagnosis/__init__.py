@@ -1,21 +1,50 @@
 """Which cell holds the pack back, and what the owner should be told."""
 
+import math
 from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.memory import Parts
+from bmsd.estimation.diagnosis.alerts import Board, PackAlert
+from bmsd.estimation.diagnosis.balance import balancing_gain_ah
+from bmsd.estimation.diagnosis.drift import CellDrift
+from bmsd.estimation.diagnosis.limits import CurrentLimits, TemperatureLimits, VoltageLimits
+from bmsd.estimation.diagnosis.outliers import Outliers
+from bmsd.estimation.diagnosis.sensor_faults import SensorFaults
+from bmsd.estimation.diagnosis.strings import LEAST_NEIGHBOURS
+from bmsd.estimation.memory import Parts, Remembering
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.sensors import SensorScreen
 from bmsd.estimation.spec import PackSpec
-from bmsd.estimation.state import Findings, PackState
+from bmsd.estimation.state import CellStates, Findings, PackState
+
+_SENSORS_EVERY_S = 5.0
+_CELLS_EVERY_S = 30.0
+_TROUBLE_LINGERS_S = 60.0
+_CLEARLY_WEAKER = 0.003
 
 
-class Diagnosis:
+class Diagnosis(Remembering):
+    KEPT = ("_weakest_cell", "_gain_ah", "_cells_due_s")
+
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
+        self._board = board = Board()
+        self._voltage = VoltageLimits(board, spec)
+        self._current = CurrentLimits(board, spec)
+        self._temperature = TemperatureLimits(board, spec)
+        self._sensors = SensorFaults(board, spec)
+        self._troubles: dict[str, PackAlert] = {}
+        self._outliers = Outliers(board, spec)
+        comparable = spec.voltages == "cells" and spec.cells_in_series >= LEAST_NEIGHBOURS
+        self._drift = CellDrift(spec) if comparable else None
+        self._sensors_due_s = self._cells_due_s = 0.0
+        self._weakest_cell = self._gain_ah = math.nan
 
     def parts(self) -> Parts:
-        return {}
+        return {"diagnosis": self, "drift": self._drift} if self._drift else {"diagnosis": self}
 
     def step(
         self,
@@ -26,4 +55,52 @@ class Diagnosis:
         troubles: Mapping[str, str],
     ) -> Findings:
         """`evidence` is the SOC by voltage alone and its precision; `troubles` are messages by alert kind."""
-        return Findings()
+        board, cells, several = self._board, state.cells, self._spec.channels > 1
+        board.now_s += sample.duration_s
+        lowest_v, highest_v = float(np.fmin.reduce(sample.voltage_v)), float(np.fmax.reduce(sample.voltage_v))
+        self._voltage.step(sample, lowest_v, highest_v)
+        self._current.step(sample)
+        if troubles or self._troubles:
+            self._pass_on(troubles)
+        if self._drift:
+            self._drift.step(sample.duration_s, sample.current_a, sample.balancing, cells.soc, evidence)
+
+        self._sensors_due_s -= sample.duration_s
+        if self._sensors_due_s <= 0:
+            self._sensors_due_s = _SENSORS_EVERY_S
+            self._temperature.step(sample)
+            self._sensors.step(sample, screen)
+        self._cells_due_s -= sample.duration_s
+        if several and self._cells_due_s <= 0:
+            self._cells_due_s = _CELLS_EVERY_S
+            self._compare_cells(cells)
+        spread_v = highest_v - lowest_v if several else math.nan
+        return Findings(self._weakest_cell, self._gain_ah, spread_v, board.active, board.take_changes())
+
+    def _pass_on(self, troubles: Mapping[str, str]) -> None:
+        for kind in troubles.keys() - self._troubles.keys():
+            self._troubles[kind] = PackAlert(self._board, kind, "warning", 0, _TROUBLE_LINGERS_S)
+        for kind, alert in self._troubles.items():
+            alert.judge(1 if kind in troubles else -1, partial(_sentence, troubles.get(kind, "")))
+
+    def _compare_cells(self, cells: CellStates) -> None:
+        if self._drift:
+            self._outliers.step(self._drift, cells.resistance_ohm)
+        self._gain_ah = balancing_gain_ah(self._spec, cells, self._drift)
+        if self._spec.voltages == "cells":
+            weakest = self._weakest(cells.soh)
+            self._weakest_cell = math.nan if weakest is None else weakest + 1.0
+
+    def _weakest(self, soh: Floats) -> int | None:
+        """The smallest. Until capacities are known, one whose resistance stands out or that sagged."""
+        if (named := self._outliers.capacity.worst) is not None:
+            return named
+        if 2 * np.count_nonzero(np.isnan(soh)) >= len(soh):
+            resisting = self._outliers.resistance.worst
+            return self._voltage.sag.worst if resisting is None else resisting
+        present = np.arange(1, len(soh) + 1) == self._weakest_cell
+        return int(np.nanargmin(soh - _CLEARLY_WEAKER * present))
+
+
+def _sentence(trouble: str) -> tuple[None, str]:
+    return None, trouble[:1].upper() + trouble[1:].rstrip(".") + "."

@@ -1,5 +1,7 @@
 """Temperatures that changed faster than a cell can."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
@@ -15,7 +17,7 @@ _COLDER_THAN_OTHERS_K = 15.0
 class TemperatureJumps(Remembering):
     """A jump is believed once it lasts, or goes further. A lone fall far below the others never is."""
 
-    KEPT_PER_CELL = ("_last_c", "doubted_c", "_doubted_s")
+    KEPT_PER_CELL: ClassVar[tuple[str, ...]] = ("_last_c", "doubted_c", "_doubted_s")
 
     def __init__(self, sensors: int) -> None:
         self._last_c = np.full(sensors, np.nan)

@@ -123,7 +123,7 @@ class VoltageJumps(Remembering):
         # Channels that sit on a wrong value are common, and a cell that leaves its neighbours is rare.
         if 2 * np.count_nonzero(self._repeats) <= np.count_nonzero(~np.isnan(voltage_v)):
             again &= (self._repeats >= _LONE_READINGS) & (self._now_s - self._doubted_s >= _LONE_S)
-        unconfirmed = jumped & ~again
+        unconfirmed: Mask = jumped & ~again
         self.doubts += unconfirmed
         self.doubts[again] *= 0.5
         return unconfirmed
