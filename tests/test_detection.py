@@ -19,7 +19,7 @@ from bmsd.canbus.signal_map import map_pack
 from bmsd.cli.detecting import detect_pack
 from bmsd.errors import InputError
 from bmsd.service import assembly
-from tests.support import shared
+from tests.support import ROOT, bmsd, shared
 
 
 def mapped_names(dbc, found):
@@ -217,6 +217,14 @@ def test_an_index_with_values(tmp_path):
     }
     assert (found.cells, found.signals[Quantity.CURRENT]["positive"]) == (7, "discharge")
     assert "looks reversed" in " ".join(detect(Told([dbc], positive="charge"), traffic).doubts)
+
+
+def test_spare_slots_of_cells_and_sensors_are_left_out(tmp_path):
+    bmsd("simulate", "--cells", 14, "--duration", 120, "--out", tmp_path / "x.log")
+    found = detect(Told([ROOT / "dbc/virtual_pack.dbc"]), from_log(tmp_path / "x.log")["can0"])
+    assert (found.cells, found.chemistry, found.signals[Quantity.VOLTAGE]) == (14, "nmc", "CellVoltage{n}")
+    assert found.signals[Quantity.TEMPERATURE] == {"signal": "CellTemperature{n}", "count": 14}
+    assert "sags" in found.sign_reason
 
 
 def traffic_of(*frames):

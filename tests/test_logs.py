@@ -44,6 +44,11 @@ TEXTS = {
 ;;;;;;;;;;;;
 7500000;18FF0001;TRUE;0;8;0A;0B;0C;0D;0E;0F;10;11
 8000000;100;FALSE;0;2;FF;0;;;;;;""",
+    "savvycan, columns moved": """D8,D7,D6,D5,D4,D3,D2,D1,LEN,ID,Time Stamp
+,,,,,,02,01,2,100,7000000
+,,,,,,,01,2,100,7200000
+11,10,0F,0E,0D,0C,0B,0A,8,18FF0001,7500000
+,,,,,,00,FF,2,100,8000000""",
     "tab-separated": """ParserFlags\tCh\tCounter\tT/R\tTime\tFlags\tCAN ID\tLen\tData\tParser Name
 1\t0\t1\tRX\t7000\t\t0x00000100\t2\t0x01 02 \tDefault Parser
 1\t0\t2\tRX\t7200\t\t0x00000100

@@ -23,7 +23,13 @@ _MOST_RIVALS_TESTED = 40
 _WHOLE_SCANS = 2
 _MAX_CURRENT_A = 5000.0
 SUM_TOLERANCE = 0.05
-_CORRECTIONS = {"signed": "read as signed", "unit": "read as {}", "scale": "read in steps of {}"}
+_REMARKS = {
+    "index": "numbered by {}",
+    "count": "the first {}",
+    "signed": "read as signed",
+    "unit": "read as {}",
+    "scale": "read in steps of {}",
+}
 
 
 class DbcSearch:
@@ -96,9 +102,11 @@ class DbcSearch:
         shown = names if isinstance(names, str) else ", ".join(names)
         if not isinstance(names, str) and len(names) > _MOST_RIVALS_NAMED:
             shown = f"{names[0]} to {names[-1]}"
-        remarks = [_CORRECTIONS[key].format(value) for key, value in corrections.items()]
+        remarks = [
+            _REMARKS[key].format(value) for key, value in (more | corrections).items() if key in _REMARKS
+        ]
         remarks += [f"valid when {name} = {raw}" for name, raw in flag.items()]
-        remarks += [f"numbered by {more['index']}"] if more else []
+
         self.found.reasons[quantity.value] = ", ".join([shown, *remarks])
 
     def _find_cells(self, given: int | None) -> None:
@@ -291,9 +299,15 @@ class DbcSearch:
         for members in sorted(rivals, key=self._rank, reverse=True):
             # A slot with no sensor reads the end of its range, or exactly 0 °C, which the sampler knows.
             heard = {each: self._readings.series(each) for each in members}
-            fitted = [each for each in members if len(heard[each].within(*SENSOR_C)) or not len(heard[each])]
+            empty = {each for each in members if len(heard[each]) and not len(heard[each].within(*SENSOR_C))}
+            fitted = [each for each in members if (len(heard[each]) or not empty) and each not in empty]
             if len(members) > 1 and any(self._reads(each, *SENSOR_C) for each in fitted):
-                self._choose(Quantity.TEMPERATURE, fitted)
+                is_start = empty and fitted == members[: len(fitted)]
+                self._choose(
+                    Quantity.TEMPERATURE,
+                    members if is_start else fitted,
+                    **{"count": len(fitted)} if is_start else {},
+                )
                 return
         sensors = [each for each in sensors if self._reads(each, *SENSOR_C)]
         pair = [

@@ -4,6 +4,7 @@ import re
 from base64 import b64decode
 from collections import defaultdict
 from contextlib import suppress
+from itertools import count, takewhile
 from pathlib import Path
 from statistics import median
 
@@ -43,7 +44,8 @@ def table(path: Path, opening: list[str], head: list[str]) -> Parser | None:
             break
     else:
         return None
-    one_byte_a_column, in_base64 = "d1" in titles, "arbitrationid" in titles
+    byte_titles = takewhile(titles.__contains__, (f"d{number}" for number in count(1)))
+    byte_columns, in_base64 = list(map(titles.index, byte_titles)), "arbitrationid" in titles
     tick_s = 1.0
 
     def parse(line: str) -> can.Message | None:
@@ -53,13 +55,17 @@ def table(path: Path, opening: list[str], head: list[str]) -> Parser | None:
         row = {role: cells[column].lower() for role, column in columns.items() if role != "data"}
         if not {row.get("remote", ""), row.get("error", "")} <= _FALSE:
             return None
-        length, payload = int(row["length"]), cells[columns["data"] :]
+        length = int(row["length"])
         if in_base64:
-            data = bytearray(b64decode(payload[0], validate=True))
+            data = bytearray(b64decode(cells[columns["data"]], validate=True))
             if len(data) < length:
                 raise ValueError
+        elif byte_columns:
+            # The bytes of a CAN FD frame go on past the titles.
+            beyond = cells[byte_columns[-1] + 1 :] if len(byte_columns) >= 8 else []
+            data = data_bytes([cells[column] for column in byte_columns[: max(length, 0)]] + beyond, length)
         else:
-            data = data_bytes(payload if one_byte_a_column else "".join(payload[:1]).split(), length)
+            data = data_bytes(cells[columns["data"]].split() if length else [], length)
         identifier = int(row["id"], 16)
         extended = identifier > 0x7FF or row.get("extended", "") not in _FALSE
         time_s = float(row["time"].replace(",", ".")) * tick_s
@@ -68,7 +74,7 @@ def table(path: Path, opening: list[str], head: list[str]) -> Parser | None:
     if "parserflags" in titles:
         tick_s = 1e-3
     elif not in_base64:
-        tick_s = _tick_s(path, parse, head, expected_s=1e-6 if one_byte_a_column else None)
+        tick_s = _tick_s(path, parse, head, expected_s=1e-6 if byte_columns else None)
     return parse
 
 
@@ -92,6 +98,6 @@ def _tick_s(path: Path, parse: Parser, head: list[str], expected_s: float | None
         tick_s, unit = 1e-6, "microseconds"
     if tick_s != expected_s:
         warn_once(
-            f"{path}: its times are taken as {unit}, since a typical message repeats every {period:.3g}"
+            f"{path}: times taken as {unit}; a typical message then comes every {period * tick_s:.3g} s"
         )
     return tick_s
