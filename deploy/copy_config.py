@@ -15,7 +15,7 @@ MAX_CONFIG_MIB = 1
 _STRING, _COMMENT = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'""", r"#.*"
 # Other strings and comments are matched too, so that what they hold is never taken for a setting.
 _FILE_SETTING = re.compile(
-    rf"""(?P<key>["']?\b(?:cell|dbc|model|\w+_file)["']?\s*=\s*)"""
+    rf"""(?P<key>(?P<quote>["']?)\b(?:cell|dbc|model|\w+_file)(?P=quote)\s*=\s*)"""
     rf"(?P<value>{_STRING}|\[(?:{_STRING}|{_COMMENT}|[\s,])*+\])|{_STRING}|{_COMMENT}"
 )
 _LEFT_IN_PLACE = ("/etc", "/run", "/usr", "/opt/bmsd/current")
