@@ -35,12 +35,11 @@ JUNK = [
 def sign(folder: Path) -> None:
     """How often the sign is found, in each whole record and in excerpts of it. All are positive to charge."""
     verdicts = {"records": Counter[int](), "excerpts": Counter[int]()}
-    chance = random.Random(0)
     for record in csv.DictReader((folder / "index.csv").read_text().splitlines()):
         cells = 36 if record["kind"] == "pack" else 1
         rows = np.loadtxt(folder / record["file"], delimiter=",", skiprows=1, usecols=range(2 + cells))
         rows = np.column_stack([rows[:, :2], rows[:, 2:].mean(axis=1)])
-        starts = [chance.randrange(max(len(rows) - EXCERPT_ROWS, 1)) for _ in range(10)]
+        starts = range(0, len(rows) - EXCERPT_ROWS + 1, EXCERPT_ROWS)
         for kind, part in [("records", rows), *(("excerpts", rows[at : at + EXCERPT_ROWS]) for at in starts)]:
             physics = Physics()
             for first in range(0, len(part), 10_000):

@@ -73,8 +73,10 @@ def test_flags_reach_the_reader_and_guesses_reach_stderr(tmp_path):
     assert "'flow' is positive when discharging" in done.stderr
 
 
-@pytest.mark.parametrize("pack", [CELL, ("--config", DATA / "small.toml")], ids=["flags", "config"])
-def test_a_table_needs_none_of_the_heavy_libraries(pack):
+@pytest.mark.parametrize("configured", [False, True])
+def test_a_table_needs_none_of_the_heavy_libraries(configured, tmp_path):
+    (tmp_path / "pack.toml").write_text((DATA / "small.toml").read_text().replace("virtual", "socketcan"))
+    pack = ("--config", tmp_path / "pack.toml") if configured else CELL
     command = [
         sys.executable,
         "-X",

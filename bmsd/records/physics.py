@@ -89,7 +89,7 @@ class Physics:
             max(self._highest_v, slow_v.max()),
         )
         # While a charger holds the voltage, the two drivers cancel, and neither says anything.
-        if min(np.ptp(slow_v), np.ptp(voltage_v)) >= _LEAST_TREND_V:
+        if min(np.ptp(slow_v), np.ptp(np.quantile(voltage_v, [0.05, 0.95]))) >= _LEAST_TREND_V:
             unloaded_v = voltage_v - by_current * drivers[:, 0]
             correlation = np.sign(by_charge) * min(slow_v.std() / max(unloaded_v.std(), 1e-12), 1)
             self._trend += np.ptp(charge) * np.array([correlation, 1])
