@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import can
 import pytest
 
+from bmsd.canbus.live_input import FRAMES_AT_A_TIME, MAX_WAITING_FRAMES
 from bmsd.service import systemd
 from bmsd.service.config import load_config
 from bmsd.service.daemon import Daemon
@@ -148,10 +149,11 @@ def years_ahead(state):
     return round((datetime.fromisoformat(state["time"]) - datetime.now(UTC)).days / 365)
 
 
-def test_a_backlog_of_frames_starves_neither_the_outputs_nor_the_watchdog(tmp_path):
-    config = write_config(tmp_path, pack().replace("silent", "flooded"), free_port())
+def test_a_flood_is_counted_and_starves_no_output(tmp_path):
+    http_port = free_port()
+    config = write_config(tmp_path, pack().replace("silent", "flooded"), free_port(), http_port)
     daemon = Daemon(load_config(config).model_copy(update={"mqtt": None}), "test")
-    (flooded,), frame, count = daemon.packs, next(steady_frames()), 30_000
+    (flooded,), frame, count = daemon.packs, next(steady_frames()), MAX_WAITING_FRAMES + 100
 
     async def flood():
         async with daemon.running():
@@ -159,12 +161,16 @@ def test_a_backlog_of_frames_starves_neither_the_outputs_nor_the_watchdog(tmp_pa
             with can.Bus("flooded", "virtual", ignore_config=True) as bus:
                 for _ in range(count):  # the loop stands still meanwhile
                     bus.send(frame)
-            turns = flooded.turns
-            while flooded.feed.health.frames < count or flooded._input.behind:  # noqa: ASYNC110
-                await asyncio.sleep(0.01)
-            return flooded.turns - turns
+            eventually(lambda: flooded._input.counters.frames == count)
+            chances = 0
+            while not chances or flooded._input.behind:
+                chances += flooded._input.behind
+                await asyncio.sleep(0)
+            return chances, await asyncio.to_thread(metric, http_port, "can_dropped_frames_total")
 
-    assert asyncio.run(asyncio.wait_for(flood(), 120)) >= 10
+    chances, dropped = asyncio.run(flood())
+    assert chances >= MAX_WAITING_FRAMES // FRAMES_AT_A_TIME - 1
+    assert dropped == 100
 
 
 @contextmanager

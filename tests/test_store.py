@@ -188,7 +188,7 @@ def test_every_name_in_the_first_format_is_still_read(file, caplog):
     for group, arrays in vars(engine.snapshot()).items():
         for name, values in getattr(stored, group).items():
             np.testing.assert_equal(arrays[name], values, name)
-    state = gauge_at(record.notes.saved, replace(record, snapshot=stored)).state
+    state = engine.pass_time(0.0)
     assert 0.8 < state.soh < 0.95
     assert state.totals.discharged_ah > 100
     assert record.notes.last_soc.soc == pytest.approx(state.soc, abs=0.001)

@@ -12,7 +12,7 @@ from bmsd.estimation.state import PackState, Totals
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.view import KnownSoc
 from bmsd.service.clocks import seconds_between
-from bmsd.service.resume import pass_time, restore
+from bmsd.service.resume import restore
 from bmsd.service.store import history
 from bmsd.service.store.record import CapacityEntry, LastSoc, Moment, Notes, Record
 
@@ -46,7 +46,7 @@ class Gauge:
             self.history = record.history
             if notes.last_soc:
                 self.feed.last_known = KnownSoc(notes.last_soc.time, notes.last_soc.soc)
-        self.state = pass_time(self.engine, away_s if record else 0.0)
+        self.state = self.engine.pass_time(away_s if record else 0.0)
         self._publish(now.time)
         return applied
 

@@ -7,12 +7,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import Sample
-from bmsd.estimation.state import PackState
 from bmsd.service.clocks import this_moment
 from bmsd.service.store.record import Notes, Record, RecordingEnd
 from bmsd.service.store.store import editing
@@ -28,12 +25,6 @@ def restore(engine: Engine, record: Record, name: str) -> bool:
     for note in notes:
         log.warning("%s: %s", name, note)
     return not notes
-
-
-def pass_time(engine: Engine, away_s: float | None) -> PackState:
-    engine.pass_time(away_s)
-    unknown, nan = np.full(engine._spec.channels, np.nan), math.nan
-    return engine.step(Sample(0.0, 0.0, nan, 0.0, 0.0, unknown, unknown > 0, unknown, unknown, nan, nan))
 
 
 def _joined(engine: Engine, end: RecordingEnd | None, first: Sample) -> Sample:

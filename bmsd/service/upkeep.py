@@ -14,7 +14,7 @@ from bmsd.service.assembly import pack_spec
 from bmsd.service.clocks import this_moment
 from bmsd.service.config import load_config
 from bmsd.service.gauge import Gauge
-from bmsd.service.resume import pass_time, restore
+from bmsd.service.resume import restore
 from bmsd.service.store import portable
 from bmsd.service.store.record import Record
 from bmsd.service.store.store import editing, peek
@@ -53,7 +53,7 @@ class Upkeep:
             return None
         engine = Engine(self._spec(name))
         restore(engine, record, name)
-        return pass_time(engine, 0.0)
+        return engine.pass_time(0.0)
 
     def import_from(self, source: Path) -> list[str]:
         """Returns the packs that were replaced."""
@@ -77,7 +77,7 @@ class Upkeep:
             if cell is not None and not _is_tracked(gauge.spec, cell):
                 raise InputError(f"--cell: {gauge.name} does not report its cells one by one; leave this out")
             gauge.engine.set_soc(soc, cell)
-            gauge.state = pass_time(gauge.engine, 0.0)
+            gauge.state = gauge.engine.pass_time(0.0)
             if 0 <= gauge.state.soc <= 1:
                 gauge.feed.last_known = KnownSoc(this_moment().time, gauge.state.soc)
         return gauge.name
@@ -88,7 +88,7 @@ class Upkeep:
         with self._changing() as gauge:
             for channel in [cell] if _is_tracked(gauge.spec, cell) else range(1, gauge.spec.channels + 1):
                 gauge.engine.reset_cell(channel)
-            gauge.state = pass_time(gauge.engine, 0.0)
+            gauge.state = gauge.engine.pass_time(0.0)
         return gauge.name
 
     @contextmanager
