@@ -113,7 +113,7 @@ def test_every_limit_reaches_the_engine():
 
 def test_saved_on_windows(tmp_path):
     (tmp_path / "bmsd.toml").write_text(GOOD, "utf-8-sig", newline="\r\n")
-    assert load_config(tmp_path / "bmsd.toml").pack[0].can.dbc == tmp_path / "small.dbc"
+    assert load_config(tmp_path / "bmsd.toml").pack[0].files == [tmp_path / "small.dbc"]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
