@@ -1,17 +1,24 @@
-"""A pack's state with every field known, for the tests of the outputs."""
+"""For the tests of the outputs: a state with every field known, and the outputs running on it."""
 
+import asyncio
+import gc
 import math
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
+import uvloop
 
 from bmsd.estimation.state import Alert, CellStates, Energy, Findings, Life, PackState, PowerLimits, Totals
+from bmsd.outputs import http
 from bmsd.outputs.feed import Feed
+from bmsd.outputs.mqtt import Mqtt
+from bmsd.outputs.mqtt_settings import MqttSettings
 from bmsd.outputs.view import Health
 
 TIME = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
-ALERT = Alert("low_capacity", 2, "warning", "Cell 2 holds 15 % less than its neighbours.")
+ALERT = Alert("cell_low_capacity", 2, "warning", "Cell 2 holds 15 % less than its neighbours.")
 CELLS = {
     "voltage_v": [3.7, math.nan],
     "temperature_c": [20, 21],
@@ -50,3 +57,49 @@ def feed_of(name="boat", **changes):
     feed.health = HEALTH
     feed.put(TIME, replace(STATE, **changes))
     return feed
+
+
+class Outputs:
+    """The real outputs on a loop of their own, fed by the test instead of an engine."""
+
+    def __init__(self, feeds, mqtt_port=None, retained_file=None, **mqtt):
+        self._feeds, self._mqtt = feeds, None
+        if mqtt_port:
+            settings = MqttSettings.model_validate({"host": "127.0.0.1", "port": mqtt_port} | mqtt)
+            self._mqtt = Mqtt(settings, feeds, retained_file)
+        self._pool, self._serving = ThreadPoolExecutor(1), Future()
+
+    def __enter__(self):
+        self._ended = self._pool.submit(uvloop.run, self._run())
+        self._loop, self._stop, self.url = self._serving.result(60)
+        self.port = int(self.url.rpartition(":")[2])
+        return self
+
+    def __exit__(self, *_):
+        if not self._ended.done():
+            self._loop.call_soon_threadsafe(self._stop.set)
+        self._ended.result(60)
+        self._pool.shutdown()
+
+    async def _run(self):
+        stop, loop, errors = asyncio.Event(), asyncio.get_running_loop(), []
+        loop.set_exception_handler(lambda _, context: errors.append(context))
+        async with (
+            http.serving(http.HttpSettings(listen="127.0.0.1:0"), self._feeds) as url,
+            asyncio.TaskGroup() as group,
+        ):
+            task = group.create_task(self._mqtt.run() if self._mqtt else stop.wait())
+            self._serving.set_result((loop, stop, url))
+            await stop.wait()
+            task.cancel()
+        gc.collect()  # asyncio reports a forgotten error only now
+        assert not errors
+
+    def call(self, function, *arguments):
+        async def on_the_loop():
+            return function(*arguments)
+
+        return asyncio.run_coroutine_threadsafe(on_the_loop(), self._loop).result(60)
+
+    def put(self, feed, **changes):
+        self.call(feed.put, TIME, replace(STATE, **changes))

@@ -30,7 +30,7 @@ from bmsd.simulators.pack import Scenario, Step, simulate
 
 LOOPBACK = "127.0.0.1"
 WEAK_CELL = 3
-SCENARIO = Scenario(soc=0.9, health=(0.87, 0.91), faults=Faults(capacity={WEAK_CELL: 0.87}))
+SCENARIO = Scenario(soc=0.9, health=(0.92, 0.96), faults=Faults(capacity={WEAK_CELL: 0.85}))
 WRONG_GUESS = SCENARIO.soc - 0.2
 _CHANNEL = "demo"
 _MOST_AHEAD_S = 200

@@ -9,6 +9,9 @@ from rich.table import Table
 from bmsd.estimation.state import PackState
 from bmsd.simulators.pack import Step
 
+_MOST_ROWS = 16
+"""More would not fit a terminal; the status page has them all."""
+
 
 def _figure(value: float, form: str) -> str:
     return "unknown" if math.isnan(value) else format(value, form)
@@ -25,7 +28,7 @@ def render(state: PackState, truth: Step) -> Table:
     for title in ("cell", "volts", "SOC %", "true", "error", "capacity Ah", "true", "SOH %"):
         table.add_column(title, justify="right")
     cells = state.cells
-    for n, error in enumerate(cells.soc - truth.soc):
+    for n, error in enumerate((cells.soc - truth.soc)[:_MOST_ROWS]):
         table.add_row(
             str(n + 1),
             _figure(cells.voltage_v[n], ".3f"),

@@ -1,7 +1,7 @@
 """A pack of /api/state, for a terminal."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from rich import box
@@ -84,7 +84,7 @@ def _figures(pack: Json) -> Iterator[tuple[str, str]]:
         yield "Energy left", _figure(state["available_energy_wh"], 0, "Wh")
         for key, label in (("time_to_empty_s", "Time left"), ("time_to_full_s", "Time to full")):
             if state[key] is not None:
-                yield label, str(timedelta(seconds=state[key]))
+                yield label, "{} h {} min".format(*divmod(round(state[key] / 60), 60))
     yield "SOH", _figure(state["soh_percent"], 1, "%")
     if state["weakest_cell"] is not None:
         yield "Weakest cell", _figure(state["weakest_cell"], 0)

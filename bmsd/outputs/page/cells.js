@@ -64,7 +64,7 @@ function showGrid({ cells, state, truth }, spread) {
     const real = state.online ? truth?.cells[quantity.key]?.[index] : null;
     const distance = value == null || !spread?.reach ? 0 : (value - spread.median) / spread.reach;
     node.style.setProperty("--tint", distance < 0 ? "var(--below)" : "var(--above)");
-    node.style.setProperty("--strength", `${STRONGEST_TINT_PERCENT * Math.min(Math.abs(distance), 1)}%`);
+    node.style.setProperty("--strength", `${STRONGEST_TINT_PERCENT * Math.min(distance ** 2, 1)}%`);
     node.style.setProperty("--soc", `${cells.soc_percent[index] ?? 0}%`);
     node.classList.toggle("outlier", Boolean(spread?.outliers.includes(label)));
     node.classList.toggle("alerted", state.alerts.some((alert) => alert.cell === label));
@@ -74,7 +74,7 @@ function showGrid({ cells, state, truth }, spread) {
     const texts = [
       few ? name(label) : label,
       figure(quantity, value, !few) ?? UNKNOWN,
-      aside.filter(Boolean).join(" "),
+      aside.filter(Boolean).join("\u2002\u200b"),
       "",
     ];
     const part = (place) => element("span", ["number", "value", "aside", "bar"][place]);

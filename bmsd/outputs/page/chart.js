@@ -1,7 +1,7 @@
 import { byId, element, fill, key } from "./dom.js";
 import { duration, percent, scaled } from "./format.js";
 
-const [LEFT, RIGHT] = [58, 4];
+const [LEFT, RIGHT] = [62, 4];
 const [SOC_TOP, SOC_BOTTOM, POWER_TOP, POWER_BOTTOM, HEIGHT] = [8, 168, 190, 240, 262];
 const TICKS_S = [10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200];
 const TICK_WIDTH = 110;
