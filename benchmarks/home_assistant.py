@@ -1,7 +1,7 @@
 """Check discovery against a real Home Assistant, through Mosquitto.
 
-    python3.13 -m venv ../ha && ../ha/bin/pip install homeassistant==2025.4.4 paho-mqtt==2.1.0
-    python -m benchmarks.home_assistant ../ha/bin/python
+python3.13 -m venv ../ha && ../ha/bin/pip install homeassistant==2025.4.4 paho-mqtt==2.1.0
+python -m benchmarks.home_assistant ../ha/bin/python
 """
 
 import json
@@ -57,7 +57,9 @@ def check(home, port, retained_file):
             sensor__bank_power="-92.5",
         )
         assert not {"unknown", "unavailable"} & set(states.values()), states
-        outputs.put(boat, energy=Energy(), findings=Findings(alerts=(replace(ALERT, message="{{ 1 }}" * 99),)))
+        outputs.put(
+            boat, energy=Energy(), findings=Findings(alerts=(replace(ALERT, message="{{ 1 }}" * 99),))
+        )
         home.expect(
             "unknown is unknown, and a long alert is cut",
             sensor__boat_energy_left="unknown",

@@ -18,7 +18,13 @@ class Complaints(logging.Handler):
         self.lines = []
 
     def emit(self, record):
-        if record.name.startswith(("homeassistant.components", "homeassistant.helpers", "homeassistant.conf")):
+        if record.name == "homeassistant.helpers.frame":  # remarks on its own code
+            return
+        if "No device components to cleanup" in str(record.msg):  # it hears its own echo of a removal
+            return
+        if record.name.startswith(
+            ("homeassistant.components", "homeassistant.helpers", "homeassistant.conf")
+        ):
             self.lines.append(self.format(record))
 
 

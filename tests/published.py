@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import math
+import subprocess
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -13,11 +14,14 @@ import uvloop
 from bmsd.estimation.state import Alert, CellStates, Energy, Findings, Life, PackState, PowerLimits, Totals
 from bmsd.outputs import http
 from bmsd.outputs.feed import Feed
+from bmsd.outputs.http_settings import HttpSettings
 from bmsd.outputs.mqtt import Mqtt
 from bmsd.outputs.mqtt_settings import MqttSettings
 from bmsd.outputs.view import Health
+from tests.support import program
 
 TIME = datetime(2026, 1, 2, 3, 4, 5, tzinfo=UTC)
+SECRET = "hunter2-ß"
 ALERT = Alert("cell_low_capacity", 2, "warning", "Cell 2 holds 15 % less than its neighbours.")
 CELLS = {
     "voltage_v": [3.7, math.nan],
@@ -59,6 +63,18 @@ def feed_of(name="boat", **changes):
     return feed
 
 
+def guard(folder):
+    """Mosquitto's settings for TLS and the user `gauge`."""
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
+    request += " -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    for command in (
+        [program("openssl", "openssl"), *request.split()],
+        [program("mosquitto_passwd", "mosquitto"), "-c", "-b", "users", "gauge", SECRET],
+    ):
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return f"certfile {folder}/cert.pem\nkeyfile {folder}/key.pem\npassword_file {folder}/users"
+
+
 class Outputs:
     """The real outputs on a loop of their own, fed by the test instead of an engine."""
 
@@ -85,7 +101,7 @@ class Outputs:
         stop, loop, errors = asyncio.Event(), asyncio.get_running_loop(), []
         loop.set_exception_handler(lambda _, context: errors.append(context))
         async with (
-            http.serving(http.HttpSettings(listen="127.0.0.1:0"), self._feeds) as url,
+            http.serving(HttpSettings(listen="127.0.0.1:0"), self._feeds) as url,
             asyncio.TaskGroup() as group,
         ):
             task = group.create_task(self._mqtt.run() if self._mqtt else stop.wait())

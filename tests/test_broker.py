@@ -6,6 +6,8 @@ import shutil
 import signal
 import socket
 import subprocess
+import threading
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -17,11 +19,10 @@ from bmsd.outputs.mqtt_settings import MqttSettings
 from bmsd.simulators import frames
 from bmsd.simulators.pack import Scenario
 from tests import live
-from tests.published import TIME, Outputs, feed_of
+from tests.published import SECRET, TIME, Outputs, feed_of, guard
 from tests.support import DATA, eventually, free_port, get, parse_metrics, program
 
 DISCOVERY = "homeassistant/device/bmsd_boat/config"
-SECRET = "hunter2-ß"
 
 
 @pytest.fixture
@@ -36,27 +37,26 @@ def impatient(monkeypatch):
 
 @pytest.fixture
 def guarded(tmp_path):
-    """Mosquitto's settings for TLS and a password."""
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
-    request += " -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    for command in (
-        [program("openssl", "openssl"), *request.split()],
-        [program("mosquitto_passwd", "mosquitto"), "-c", "-b", "users", "gauge", SECRET],
-    ):
-        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    return f"certfile {tmp_path}/cert.pem\nkeyfile {tmp_path}/key.pem\npassword_file {tmp_path}/users"
+    return guard(tmp_path)
 
 
 def secure(folder, **changes):
     return {"tls": True, "ca_file": folder / "cert.pem", "username": "gauge"} | changes
 
 
-def listen_securely(folder, port):
-    def log_in(client):
-        client.tls_set(str(folder / "cert.pem"))
-        client.username_pw_set("gauge", SECRET)
+@contextmanager
+def listening(port, secure_folder=None):
+    subscribed = threading.Event()
 
-    return live.Subscriber(port, log_in)
+    def prepare(client):
+        client.on_subscribe = lambda *_: subscribed.set()
+        if secure_folder:
+            client.tls_set(str(secure_folder / "cert.pem"))
+            client.username_pw_set("gauge", SECRET)
+
+    with live.Subscriber(port, prepare) as heard:
+        assert subscribed.wait(60)
+        yield heard
 
 
 def send(port, topic, text, *flags):
@@ -91,8 +91,7 @@ def test_what_happened_without_a_broker_arrives_with_it(port, guarded, tmp_path)
         assert metric(outputs, "bmsd_pack_soc_ratio") == 0.3
         assert metric(outputs, "bmsd_mqtt_connected") == 0
         assert metric(outputs, "bmsd_mqtt_lost_events_total") == 50
-        with live.mosquitto(tmp_path, port, guarded) as broker, listen_securely(tmp_path, port) as heard:
-            eventually(lambda: heard.texts("ready") or heard._client.publish("ready", "ready") is None)
+        with live.mosquitto(tmp_path, port, guarded) as broker, listening(port, tmp_path) as heard:
             users.write_text(accepted.replace("gauge", "late") + accepted)  # only now may bmsd come in
             broker.send_signal(signal.SIGHUP)
             eventually(lambda: len(heard.texts("bmsd/boat/event")) == 102)
@@ -104,7 +103,7 @@ def test_what_happened_without_a_broker_arrives_with_it(port, guarded, tmp_path)
 def test_a_restarted_broker_gets_the_retained_topics_again(port, tmp_path):
     with Outputs([feed_of()], port) as outputs:
         for _ in range(2):
-            with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard:
+            with live.mosquitto(tmp_path, port), listening(port) as heard:
                 heard.wait_for("bmsd/boat/availability", "online")
                 heard.wait_for("bmsd/boat/daemon", "online")
                 eventually(lambda: heard.texts(DISCOVERY) and heard.texts("bmsd/boat/state"))
@@ -116,7 +115,7 @@ def test_a_broker_that_stalls_loses_no_alert(tls, port, guarded, tmp_path, impat
     feed = feed_of()
     with (
         live.mosquitto(tmp_path, port, guarded if tls else "allow_anonymous true") as broker,
-        listen_securely(tmp_path, port) if tls else live.Subscriber(port) as heard,
+        listening(port, tls and tmp_path) as heard,
         Outputs([feed], port, **(secure(tmp_path, password=SECRET) if tls else {})) as outputs,
     ):
         heard.wait_for("bmsd/boat/availability", "online")
@@ -187,7 +186,7 @@ def test_tls_verifies(change, port, guarded, tmp_path):
 
 def test_only_a_birth_message_has_an_effect(port, tmp_path):
     feed = feed_of()
-    with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard, Outputs([feed], port) as outputs:
+    with live.mosquitto(tmp_path, port), listening(port) as heard, Outputs([feed], port) as outputs:
         eventually(lambda: len(heard.texts("bmsd/boat/state")) >= 2)
         before = get(outputs.port, "/api/state")
         for topic in ("homeassistant/status", "bmsd/boat/set", "bmsd/boat/cells", "bmsd/boat/event"):
@@ -201,15 +200,14 @@ def test_only_a_birth_message_has_an_effect(port, tmp_path):
 
 def test_a_removed_pack_is_cleared_and_another_gateways_is_not(port, tmp_path):
     file = shutil.copy(DATA / "mqtt-retained-v1.json", tmp_path / "retained.json")
-    with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard:
+    with live.mosquitto(tmp_path, port), listening(port) as heard:
         with Outputs([feed_of("van"), feed_of("car")], port):
             eventually(lambda: len({m.topic for m in heard.messages if m.topic.endswith("config")}) == 2)
         with Outputs([feed_of()], port, file):
             eventually(lambda: heard.texts(DISCOVERY))
         with Outputs([feed_of()], port, file, home_assistant=False):
             heard.wait_for(DISCOVERY, "")
-        with live.Subscriber(port) as latecomer:
-            eventually(lambda: latecomer.messages)
+        with listening(port) as latecomer:
             send(port, "end", "end")
             latecomer.wait_for("end", "end")
     assert {message.topic for message in latecomer.messages} == {
@@ -225,7 +223,7 @@ def test_a_useless_file_of_retained_topics_stops_nothing(content, port, tmp_path
     if content:
         file.parent.mkdir()
         file.write_bytes(content)
-    with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard, Outputs([feed_of()], port, file):
+    with live.mosquitto(tmp_path, port), listening(port) as heard, Outputs([feed_of()], port, file):
         eventually(lambda: heard.texts(DISCOVERY))
     assert "retained.json: cannot" in caplog.text
 
@@ -234,7 +232,7 @@ def test_a_broker_that_refuses_discovery_still_gets_the_data(port, tmp_path, cap
     feed = feed_of()
     with (
         live.mosquitto(tmp_path, port, "allow_anonymous true\nmax_packet_size 3000"),
-        live.Subscriber(port) as heard,
+        listening(port) as heard,
         Outputs([feed], port) as outputs,
     ):
         eventually(lambda: "no MQTT" in caplog.text)
@@ -247,7 +245,7 @@ def test_a_broker_that_refuses_discovery_still_gets_the_data(port, tmp_path, cap
 def test_value_topics_with_a_prefix_and_qos(port, tmp_path):
     with (
         live.mosquitto(tmp_path, port),
-        live.Subscriber(port) as heard,
+        listening(port) as heard,
         Outputs([feed_of()], port, prefix="site/a", value_topics=True, qos=1),
     ):
         heard.wait_for("site/a/boat/state/soc_percent", "55.0")
@@ -262,7 +260,7 @@ def test_a_killed_daemon_leaves_its_will(port, tmp_path):
     config = tmp_path / "bmsd.toml"
     outputs = f'[http]\nlisten = "127.0.0.1:0"\n[mqtt]\nhost = "127.0.0.1"\nport = {port}\n'
     config.write_text(frames.config_toml(Scenario(cells=4), "virtual", "silent") + outputs)
-    with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard, live.daemon(config) as daemon:
+    with live.mosquitto(tmp_path, port), listening(port) as heard, live.daemon(config) as daemon:
         heard.wait_for("bmsd/virtual/daemon", "online")
         eventually(lambda: heard.texts("homeassistant/device/bmsd_virtual/config"))
         daemon.kill()

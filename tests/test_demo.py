@@ -16,6 +16,7 @@ def test_shows_estimates_and_serves_them():
         with live.Subscriber(mqtt_port) as heard:
             heard.wait_for("bmsd/demo/availability", "online")
             eventually(lambda: 0 < (heard.last_json("bmsd/demo/state").get("soc_percent") or 0) < 75)
+            eventually(lambda: heard.texts("homeassistant/device/bmsd_demo/config"))
         scrape = get(http_port, "/metrics")
         demo.send_signal(signal.SIGINT)
         out, err = demo.communicate(timeout=30)

@@ -105,7 +105,9 @@ def test_every_template_gives_its_value():
 def test_unknown_is_none_and_no_state_is_too_long():
     findings = Findings(alerts=(replace(ALERT, message="x" * 300),))
     shown = states(feed_of(energy=Energy(), findings=findings, cells=cells(1)), announced=feed_of())
-    assert [shown[key] for key in ("available_energy_wh", "weakest_cell", "cell_2_soc_percent")] == ["None"] * 3
+    assert [shown[key] for key in ("available_energy_wh", "weakest_cell", "cell_2_soc_percent")] == [
+        "None"
+    ] * 3
     assert len(shown["alerts"]) <= 255
 
 

@@ -19,7 +19,7 @@ from bmsd.estimation.state import Alert, AlertChange, Energy, Event, Findings, T
 from bmsd.outputs import api, payloads
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.history import MAX_POINTS, SPAN_S, History
-from bmsd.outputs.http import HttpSettings
+from bmsd.outputs.http_settings import HttpSettings
 from bmsd.outputs.mqtt_schedule import Schedule
 from bmsd.outputs.mqtt_settings import MqttSettings
 from bmsd.outputs.prometheus import exposition
@@ -208,7 +208,11 @@ def test_no_error_quotes_a_password(mqtt, tmp_path):
 
 def test_the_docs_name_everything():
     text = (ROOT / "docs" / "outputs.md").read_text()
-    names = {re.sub(r"_\d+s_", "_<pulse>s_", key) for each in all_payloads(feed_of().view()).values() for key in each}
+    names = {
+        re.sub(r"_\d+s_", "_<pulse>s_", key)
+        for each in all_payloads(feed_of().view()).values()
+        for key in each
+    }
     names |= {each.metric for each in (*QUANTITIES, *VITALS)}
     names |= {*MqttSettings.model_fields, *HttpSettings.model_fields}
     assert not [name for name in names if f"`{name}`" not in text]

@@ -46,7 +46,7 @@ def _checked(url: str) -> str:
 
 
 def _configured(config_path: Path | None) -> str:
-    from bmsd.outputs.http import HttpSettings
+    from bmsd.outputs.http_settings import HttpSettings
     from bmsd.service.config import load_config
 
     settings = load_config(config_path).http if config_path else HttpSettings()

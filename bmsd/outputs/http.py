@@ -3,7 +3,6 @@
 import asyncio
 import json
 import logging
-import re
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import cache
@@ -13,16 +12,14 @@ from typing import TypeVar
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
-from pydantic import field_validator
 
 from bmsd.outputs import api, payloads
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.history import Point
+from bmsd.outputs.http_settings import HttpSettings
 from bmsd.outputs.prometheus import exposition
 from bmsd.outputs.view import View
-from bmsd.validation import Section
 
-_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\w:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _JSON_TYPE = "application/json"
 _PAGE_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
@@ -37,18 +34,6 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 # A garbled request, such as https:// to this port, is the client's mistake and deserves no traceback.
 log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
-
-
-class HttpSettings(Section):
-    listen: str = "127.0.0.1:9470"
-
-    @field_validator("listen")
-    @classmethod
-    def _is_an_address(cls, listen: str) -> str:
-        match = _ADDRESS.fullmatch(listen)
-        if not match or int(match["port"]) > 65535:
-            raise ValueError(f'{listen!r} is not an address and a port; write it like "127.0.0.1:9470"')
-        return listen
 
 
 class CannotListenError(Exception):

@@ -8,6 +8,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -42,10 +43,6 @@ class Mqtt:
             for pack in self._packs:
                 group.create_task(pack.publish_data())
                 group.create_task(pack.publish_presence())
-
-
-def MqttPublisher(settings: MqttSettings, feed: Feed) -> Mqtt:  # noqa: N802
-    return Mqtt(settings, [feed], None)
 
 
 class _Pack:
@@ -106,7 +103,9 @@ class _Pack:
                     if waiting[0] is event:  # only now is it safe with the broker
                         waiting.popleft()
             await asyncio.sleep(_SHORTEST_INTERVAL_S)
-            await feed.changed.wait()
+            with suppress(TimeoutError):  # a state that came too soon is sent even if none follows it
+                async with asyncio.timeout(None if self._schedule.sent is view.state else _IDLE_S):
+                    await feed.changed.wait()
 
     async def _serve_presence(self, client: Client) -> None:
         await until_one_ends(self._announce(client), self._listen(client))

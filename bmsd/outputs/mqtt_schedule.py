@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 
-from bmsd.estimation.state import Severity
+from bmsd.estimation.state import PackState, Severity
 from bmsd.outputs import payloads
 from bmsd.outputs.mqtt_link import Message, presence
 from bmsd.outputs.mqtt_settings import MqttSettings
@@ -28,6 +28,7 @@ class Schedule:
 
     def __init__(self, settings: MqttSettings) -> None:
         self._settings = settings
+        self.sent: PackState | None = None
         self._online: bool | None = None
         self._alerts: set[tuple[str, int | None, Severity]] = set()
         self._urgent = _Timer(settings.pace.urgent_s)
@@ -44,7 +45,7 @@ class Schedule:
             flipped = view.online != self._online
             urgent = (flipped or alerts != self._alerts) and self._urgent.expired(now_s)
             if self._state.expired(now_s) or urgent:
-                self._alerts = alerts
+                self.sent, self._alerts = view.state, alerts
                 yield from self._messages(f"{topic}/state", payloads.state_payload(view))
             hurry_cells = flipped and not self._settings.low_bandwidth
             if view.has_cells and (self._cells.expired(now_s) or hurry_cells):

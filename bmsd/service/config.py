@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from bmsd.errors import InputError, suggest
-from bmsd.outputs.http import HttpSettings
+from bmsd.outputs.http_settings import HttpSettings
 from bmsd.outputs.mqtt_settings import MqttSettings
 from bmsd.service.pack_config import PackConfig, PackName
 from bmsd.service.store.settings import StateSettings

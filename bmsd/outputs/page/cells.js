@@ -31,7 +31,7 @@ function button(className, onClick) {
 }
 
 export function showCells(pack) {
-  if (pack.name !== shown?.name) selected = null;
+  if (pack.name !== shown?.name || selected >= pack.cells?.cell.length) selected = null;
   shown = pack;
   byId("cells").hidden = !pack.cells;
   if (!pack.cells) return;
@@ -66,6 +66,7 @@ function showGrid({ cells, state, truth }, spread) {
     node.style.setProperty("--tint", distance < 0 ? "var(--below)" : "var(--above)");
     node.style.setProperty("--strength", `${STRONGEST_TINT_PERCENT * Math.min(distance ** 2, 1)}%`);
     node.style.setProperty("--soc", `${cells.soc_percent[index] ?? 0}%`);
+    node.classList.toggle("blind", cells.soc_percent[index] == null);
     node.classList.toggle("outlier", Boolean(spread?.outliers.includes(label)));
     node.classList.toggle("alerted", state.alerts.some((alert) => alert.cell === label));
     node.ariaPressed = index === selected;

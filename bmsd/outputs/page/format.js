@@ -21,10 +21,10 @@ export function scaled(value, unit) {
 export function duration(seconds) {
   if (seconds == null) return null;
   const minutes = Math.round(seconds / 60);
-  if (seconds < 60) return `${Math.round(seconds)} s`;
-  if (minutes < 60) return `${minutes} min`;
-  if (minutes < 48 * 60) return `${Math.floor(minutes / 60)} h${minutes % 60 ? ` ${minutes % 60} min` : ""}`;
-  return `${Math.round(minutes / 1440)} days`;
+  if (seconds < 60) return number(seconds, 0, "s");
+  if (minutes < 60) return number(minutes, 0, "min");
+  if (minutes >= 48 * 60) return number(minutes / 1440, 0, "days");
+  return number(Math.floor(minutes / 60), 0, "h") + (minutes % 60 ? ` ${duration(60 * (minutes % 60))}` : "");
 }
 
 export const moment = (time) => new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });

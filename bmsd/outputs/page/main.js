@@ -12,6 +12,7 @@ let packs = [];
 let histories = [];
 let answeredAt = Date.now();
 let historyAt = 0;
+let failed = false;
 
 async function get(route) {
   const response = await fetch(route, { signal: AbortSignal.timeout(STALE_MS) });
@@ -23,13 +24,13 @@ async function poll() {
   try {
     if (document.hidden) return;
     const answer = await get("api/state");
-    [packs, answeredAt] = [answer.packs, Date.now()];
+    [packs, answeredAt, failed] = [answer.packs, Date.now(), false];
     byId("version").textContent = `bmsd ${answer.bmsd_version}`;
     if (Math.abs(Date.now() - historyAt) > HISTORY_MS) {
       [histories, historyAt] = [(await get("api/history")).packs, Date.now()];
     }
   } catch {
-    // show() says so, once it has lasted.
+    failed = true;
   } finally {
     setTimeout(poll, POLL_MS);
     show();
@@ -37,18 +38,20 @@ async function poll() {
 }
 
 function staleness(pack, unreachable) {
-  if (unreachable) return ["No connection to bmsd.", `Nothing here is newer than ${moment(answeredAt)}.`];
+  const since = (time) => `Nothing here is newer than ${moment(time)}.`;
+  if (unreachable) return [failed ? "No connection to bmsd." : "Updating.", since(answeredAt)];
   if (!pack?.stale) return null;
-  if (pack.state?.online) return ["The estimate has stalled.", `Nothing here is newer than ${moment(pack.state.time)}.`];
+  if (pack.state?.online) return ["The estimate has stalled.", since(pack.state.time)];
   if (pack.health?.can_open === false) return ["No data.", "The CAN bus cannot be opened; the daemon's log says why."];
   const age = duration(pack.health?.data_age_s);
-  return ["No data.", `The pack is asleep, or its current or cell voltages are not arriving.${age ? ` The newest reading is ${age} old.` : ""}`];
+  const newest = age ? ` The newest reading is ${age} old.` : "";
+  return ["No data.", `The pack is asleep, or its current or cell voltages are not arriving.${newest}`];
 }
 
 function showLinks(pack, unreachable) {
   const health = pack?.health ?? {};
   const links = unreachable
-    ? [[false, "", "bmsd unreachable"]]
+    ? [[false, "", "Not live"]]
     : [
         [pack && !pack.stale, "Live", "No data"],
         [health.can_open, "CAN bus", "CAN bus down"],
