@@ -166,7 +166,7 @@ def test_temperature_and_soc_limits(nmc):
 
 def test_nothing_stale_outlasts_a_gap(nmc):
     engine = Engine(PackSpec(nmc, 100.0, 1, limits=LIMITS))
-    before = engine.step(sample(3.75, -10))
+    before = engine.step(sample(3.75, np.float64(-10)))
     gap = engine.step(sample(math.nan, math.nan))
     assert unknown(gap.energy)
     assert unknown(gap.power_limits)

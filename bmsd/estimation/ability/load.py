@@ -23,7 +23,7 @@ class Discharge(NamedTuple):
 
 
 def _direction(rate_c: float) -> int:
-    return (rate_c > IDLE_C) - (rate_c < -IDLE_C)
+    return int(rate_c > IDLE_C) - int(rate_c < -IDLE_C)
 
 
 class RecentLoad(Remembering):
