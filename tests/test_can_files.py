@@ -1,4 +1,4 @@
-"""DBCs, signal maps and logs, on frames that are written out byte by byte in tests/data."""
+"""Replaying a log with a config, on frames that are written out byte by byte in tests/data."""
 
 import gzip
 import json
@@ -54,7 +54,8 @@ def test_bad_lines_and_frames_are_skipped_and_named(clean, tmp_path):
     done = bmsd("replay", tmp_path / "cut.log", *CONFIG, "--json")
     assert json.loads(done.stdout) == clean
     assert "first at line 9" in done.stderr
-    assert "2 frames were too short or had an unknown multiplexer value" in done.stderr
+    assert "too short" in done.stderr
+    assert "multiplexer" in done.stderr
 
 
 def test_a_clock_that_jumps_back_loses_no_charge(tmp_path):

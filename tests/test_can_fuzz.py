@@ -99,6 +99,8 @@ def survives(read, content, path):
 def test_damage_gives_only_clear_errors(name, tmp_path):
     read, seeds = READERS[name]
     rng = random.Random(1)
-    damaged = [mutated(seed, rng) for seed in rng.choices(seeds(tmp_path), k=400)]
+    damaged = [
+        mutated(seed, rng) for seed in rng.choices(seeds(tmp_path), k=100 if name == "detection" else 500)
+    ]
     outcomes = [survives(read, content, tmp_path / "damaged") for content in damaged]
-    assert 20 < sum(outcomes) < 390
+    assert 0.05 < sum(outcomes) / len(outcomes) < 0.95

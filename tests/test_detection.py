@@ -221,7 +221,7 @@ def test_an_index_with_values(tmp_path):
 
 def test_spare_slots_of_cells_and_sensors_are_left_out(tmp_path):
     bmsd("simulate", "--cells", 14, "--duration", 120, "--out", tmp_path / "x.log")
-    found = detect(Told([ROOT / "dbc/virtual_pack.dbc"]), from_log(tmp_path / "x.log")["can0"])
+    found = detect(Told([ROOT / "dbc/virtual_pack.dbc"]), *from_log(tmp_path / "x.log").values())
     assert (found.cells, found.chemistry, found.signals[Quantity.VOLTAGE]) == (14, "nmc", "CellVoltage{n}")
     assert found.signals[Quantity.TEMPERATURE] == {"signal": "CellTemperature{n}", "count": 14}
     assert "sags" in found.sign_reason

@@ -48,7 +48,7 @@ def explain_silence(bus: BusSettings, traffic: Traffic) -> str:
     if traffic.error_frames:
         return f"nothing but {traffic.error_frames} error frames; the bit rate is probably wrong"
     if bus.device_requests and not bus.polls_only_awake and not bus.polls:
-        return "silent, and this device speaks only when asked; turn polling on"
+        return "silent, and this device speaks only when asked; give init --poll, or set can.poll = true"
     return (
         f"silent for {traffic.duration_s:.0f} s; check that the BMS is awake, the bit rate, the wiring and "
         "termination. A BMS with no other partner also needs listen-only off"
