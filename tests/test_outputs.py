@@ -235,3 +235,8 @@ def test_status_in_a_terminal(tmp_path):
     assert "Last known SOC 55.0 %, at 2026-01-0" in van
     assert "Power" not in van
     assert "no bmsd answers" in bmsd("status", "--url", f"127.0.0.1:{free_port()}", status=1).stderr
+
+
+def test_a_name_stays_one_label():
+    name = '<b>"a/+#\\\n'
+    assert metrics(feed_of(name))["bmsd_cell_soc_ratio", name, "1"] == 0.5

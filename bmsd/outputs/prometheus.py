@@ -37,7 +37,9 @@ def exposition(views: Sequence[View]) -> bytes:
     for view in views:
         _add_status(families, view)
         _add_quantities(families, view)
-    return generate_latest(families) + generate_latest(PROCESS_COLLECTOR)
+    return (
+        generate_latest(families) + "".join(_cell_lines(views)).encode() + generate_latest(PROCESS_COLLECTOR)
+    )
 
 
 def _add_status(families: _Families, view: View) -> None:
@@ -64,7 +66,17 @@ def _add_quantities(families: _Families, view: View) -> None:
         pulse = {"pulse_seconds": str(quantity.pulse_s)} if quantity.pulse_s else {}
         value = quantity.of_pack(view) * quantity.metric_scale
         families.add(f"pack_{quantity.metric}", quantity.description, value, pack=view.name, **pulse)
-    cells = [str(label) for label in view.cell_labels]
+
+
+def _cell_lines(views: Sequence[View]) -> Iterator[str]:
+    """Written here, as the library takes ten times as long over a thousand cells."""
+    labels = []
+    for view in views:
+        pack = view.name.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+        labels += [f'{{cell="{cell}",pack="{pack}"}}' for cell in view.cell_labels]
     for quantity in CELL_QUANTITIES:
-        for cell, value in zip(cells, quantity.of_cells(view), strict=True):
-            families.add(f"cell_{quantity.metric}", quantity.description, value, pack=view.name, cell=cell)
+        name = f"bmsd_cell_{quantity.metric}"
+        values = zip(labels, (value for view in views for value in quantity.of_cells(view)), strict=True)
+        if lines := [f"{name}{label} {value}\n" for label, value in values if math.isfinite(value)]:
+            yield f"# HELP {name} {quantity.description}.\n# TYPE {name} gauge\n"
+            yield from lines
