@@ -22,7 +22,7 @@ from tests.virtual import sample_of, spec_of
 SCENARIO = Scenario("lfp", 16, 280, current_offset_c=0)
 CURRENT_A = 28.0
 _STEP_S = SAVE_INTERVAL_S / 2
-_STARTED, _WRITING, _COUNTED_AH, _PUBLISHED_AH = range(4)
+_ROUNDS, _WRITING, _COUNTED_AH, _PUBLISHED_AH = range(4)
 
 
 def _throughput_ah(state):
@@ -42,8 +42,9 @@ async def _serve(path, board, chance):
     pack, gauge = VirtualPack(SCENARIO), Gauge("virtual", spec_of(SCENARIO))
     keeper = Keeper(path, [gauge], moment)
     keeper.load()
-    board[_COUNTED_AH], board[_STARTED], now_s = _throughput_ah(gauge.state), 1, 0.0
+    board[_COUNTED_AH], now_s = _throughput_ah(gauge.state), 0.0
     while True:
+        board[_ROUNDS] += 1
         await keeper.save_if_due(now_s)
         assert keeper.ok
         gauge.step(sample_of(pack.step(_STEP_S, CURRENT_A * (-1) ** (pack.time_s // 600))), START)
@@ -53,12 +54,12 @@ async def _serve(path, board, chance):
         now_s += WHOLE_INTERVAL_S if chance.random() < 0.1 else _STEP_S
 
 
-def cut_power(path, times, longest_life_s=0.25):
+def cut_power(path, times):
     """Raises at the first broken promise. Returns what was seen."""
     board, chance, seen = np.frombuffer(mmap.mmap(-1, 32)), random.Random(0), Counter()
     for _ in range(times):
-        board[_STARTED] = board[_WRITING] = 0
-        life_s = chance.uniform(0, longest_life_s)
+        board[_ROUNDS] = board[_WRITING] = 0
+        rounds, then_s = chance.randint(1, 6), chance.uniform(0, 0.05)
         if (child := os.fork()) == 0:
             try:
                 asyncio.run(_serve(path, board, chance))
@@ -66,10 +67,10 @@ def cut_power(path, times, longest_life_s=0.25):
                 traceback.print_exc()
             finally:
                 os._exit(1)
-        while not board[_STARTED]:
-            assert os.waitpid(child, os.WNOHANG) == (0, 0), "it failed to start"
+        while board[_ROUNDS] < rounds:  # so that a slow machine too gets past its first save
+            assert os.waitpid(child, os.WNOHANG) == (0, 0), "it ended by itself"
             time.sleep(0.005)
-        time.sleep(life_s)
+        time.sleep(then_s)
         os.kill(child, signal.SIGKILL)
         assert os.waitpid(child, 0)[1] == signal.SIGKILL, "it ended by itself"
 

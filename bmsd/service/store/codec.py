@@ -113,7 +113,8 @@ def _as_correlations(covariance: Floats) -> Floats:
 
 def _from_correlations(values: Floats) -> Floats:
     upper = np.triu((values - _CORRELATION_OFFSET) * _std_products(values), 1)
-    return np.where(np.eye(values.shape[-1], dtype=bool), values, upper + upper.mT)
+    covariance: Floats = np.where(np.eye(values.shape[-1], dtype=bool), values, upper + upper.mT)
+    return covariance
 
 
 def _bits_to_round(snapshot: Snapshot) -> Bits:
