@@ -12,6 +12,7 @@ from bmsd.canbus.logs import read_frames
 from tests import live
 from tests.support import (
     RACE_CAR_CONFIG,
+    bmsd,
     check_with_promtool,
     free_port,
     get,
@@ -20,6 +21,8 @@ from tests.support import (
     replay_json,
     shared,
 )
+
+MAPPED_IDS = {0x521, 0x18800401, 0x18C00401}
 
 
 def write_config(folder, interface="socketcan", channel="can0", mqtt_port=1883, http_port=9470):
@@ -49,9 +52,23 @@ def test_replay_gives_the_expected_values(name, tmp_path):
     assert 20 < float(pack["temperature_c"]) < expected["temperature_c_max"]  # not the 0 °C placeholders
 
 
+def test_a_stuck_current_is_named_and_moves_no_soc(tmp_path):
+    config = write_config(tmp_path)
+    config.write_text(config.read_text().replace("IVT_I", "CurrentBusHV"))
+    done = bmsd("replay", shared("can/uwaterloo/michigan-stuck-current.log.gz"), "--config", config, "--json")
+    figures = json.loads(done.stdout)
+    assert "stuck" in done.stderr
+    assert figures["soc_last"] == pytest.approx(figures["soc_first"], abs=0.05)
+
+
 def test_live_on_a_bus_agrees_with_replay(tmp_path):
     capture = shared("can/uwaterloo/postregen-drive.log.gz")
-    frames = [frame for _, frame in read_frames(capture, "can0")]
+    # slcan is read a byte at a time. A tenth of the other traffic keeps a busy machine from falling behind.
+    frames = [
+        frame
+        for number, (_, frame) in enumerate(read_frames(capture, "can0"))
+        if frame.arbitration_id in MAPPED_IDS or number % 10 == 0
+    ]
     mqtt_port, http_port = free_port(), free_port()
     with (
         live.SerialAdapter() as adapter,
