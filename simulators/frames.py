@@ -10,13 +10,14 @@ import cantools
 from cantools.database.can import Database
 
 from bmsd import dbc
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 from bmsd.simulators.chemistry import CHEMISTRIES
 from bmsd.simulators.pack import Scenario, Step
 
 DBC_PATH = Path(dbc.__file__).with_name("virtual_pack.dbc")
 _NO_CELL_V, _NO_SENSOR_C = 0.0, 205.0
 _TEMPERATURE_PERIOD_S = 5
+_FLAGS_PER_FRAME = 32
 
 
 @cache
@@ -39,6 +40,14 @@ def _scan(time_s: float, name: str, values: Floats, per_frame: int, filler: floa
         yield _frame(time_s + group * 0.001, f"{name}s", {f"{name}Group": group} | signals)
 
 
+def _flags(time_s: float, balancing: Mask) -> Iterator[can.Message]:
+    for group, first in enumerate(range(0, len(balancing), _FLAGS_PER_FRAME)):
+        bits = sum(1 << bit for bit, on in enumerate(balancing[first : first + _FLAGS_PER_FRAME]) if on)
+        yield _frame(
+            time_s + group * 0.001, "Balancers", {"BalancerGroup": group, f"Balancing{group + 1}": bits}
+        )
+
+
 def encode(second: Step) -> list[can.Message]:
     """That second's frames, in time order."""
     start_s, readings = second.time_s - 1, second.sensed_current_a.tolist()
@@ -50,6 +59,8 @@ def encode(second: Step) -> list[can.Message]:
     if start_s % _TEMPERATURE_PERIOD_S == 0:
         temperature_c = second.sensed_temperature_c.clip(-50, _NO_SENSOR_C)
         frames += _scan(start_s + 0.5, "CellTemperature", temperature_c, 6, _NO_SENSOR_C)
+    if second.balancing is not None:
+        frames += _flags(start_s + 0.6, second.balancing)
     return sorted(frames, key=lambda frame: frame.timestamp)
 
 
@@ -58,6 +69,7 @@ def config_toml(scenario: Scenario, interface: str, channel: str) -> str:
     interface, channel, path = (
         json.dumps(text, ensure_ascii=False) for text in (interface, channel, str(DBC_PATH))
     )
+    balancing = 'balancing = { signal = "Balancing{n}", bit_per_cell = true }\n' * scenario.balancer
     return f"""\
 [[pack]]
 name = "virtual"
@@ -70,4 +82,4 @@ can = {{ interface = {interface}, channel = {channel}, dbc = {path} }}
 current = {{ signal = "PackCurrent", positive = "charge" }}
 cell_voltages = "CellVoltage{{n}}"
 temperatures = "CellTemperature{{n}}"
-"""
+{balancing}"""

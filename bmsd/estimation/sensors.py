@@ -78,7 +78,7 @@ class SensorScreen:
         if np.count_nonzero(unpaired):
             reading_a = np.where(unpaired, np.nan, sample.current_at_reading_a)
             sample = replace(sample, current_at_reading_a=reading_a)
-        believed, change_v = voltages.step(sample, rate_c, rates_c[1])
+        believed, change_v = voltages.step(sample, rate_c, rates_c[1], channels.stale)
         channels.step(sample, believed, change_v, rate_c, rates_c)
 
         if np.count_nonzero(voltages.doubts) or np.count_nonzero(channels.stale):

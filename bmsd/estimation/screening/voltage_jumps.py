@@ -46,8 +46,11 @@ class VoltageJumps(Remembering):
         self.doubts = np.zeros(channels)
         """About how many of the last twenty readings were not believed."""
 
-    def step(self, sample: Sample, rate_c: float, reading_rate_c: Floats) -> tuple[Mask, Floats]:
-        """The fresh readings that are believed, and each one's change since the last (NaN for a first)."""
+    def step(self, sample: Sample, rate_c: float, reading_rate_c: Floats, stale: Mask) -> tuple[Mask, Floats]:
+        """The fresh readings that are believed, and each one's change since the last (NaN for a first).
+
+        A `stale` channel's last reading is of unknown age, so its next may be anywhere.
+        """
         self._now_s += sample.duration_s
         present_c = _UNKNOWN_LOAD_C if math.isnan(rate_c) else abs(rate_c)
         load_c = max(present_c, self._load_c)
@@ -57,7 +60,7 @@ class VoltageJumps(Remembering):
         far = believed > (np.abs(change_v) <= _ALWAYS_POSSIBLE_V)
         if np.count_nonzero(far):
             possible = self._possible(sample, np.fmax(np.abs(reading_rate_c), load_c), reading_rate_c)
-            far &= ~possible | self.erratic
+            far &= (~possible | self.erratic) & ~stale
             believed = believed & ~self._unconfirmed(sample.voltage_v, far)
         if np.count_nonzero(self.doubts):
             self._repeats[believed] = 0
