@@ -83,7 +83,7 @@ def watched_demo(tmp_path):
             assert error.code == 503, (parameters, error.read())  # 503: it is still starting
             raise
 
-    demo = [*BMSD, "demo", "--http-port", demo_port, "--mqtt-port", 0, "--speed", 1000]
+    demo = [*BMSD, "demo", "--http-port", demo_port, "--mqtt-port", 0]
     server = [
         program("prometheus", "prometheus"),
         "--config.file=prometheus.yml",
@@ -105,7 +105,7 @@ def test_every_panel_shows_data_from_the_demo_and_every_rule_runs(watched_demo):
         return any(series["value"][1] != "NaN" for series in ask("query", query=query)["result"])
 
     eventually(lambda: has_data("bmsd_pack_online == 1"), 300)
-    deadline_s = time.monotonic() + 600  # SOH needs a deep discharge first
+    deadline_s = time.monotonic() + 300
     while empty := {panel: queries for panel, queries in empty.items() if not sum(map(has_data, queries))}:
         assert time.monotonic() < deadline_s, f"no data in {list(empty)}"
         time.sleep(2)

@@ -16,6 +16,7 @@ RATIO, WH, JOULES_PER_WH = "percentunit", "watth", 3600
 AVAILABLE_WH = f"bmsd_pack_available_energy_joules / {JOULES_PER_WH}"
 OF_PACK = "{{pack}} at {{instance}}"
 OF_CELL = "cell {{cell}}"
+_STAT_OPTIONS: Json = {"graphMode": "none", "reduceOptions": {"calcs": ["last"]}}
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,17 @@ def stat(
         steps.append({"color": "red", "value": red_from})
     thresholds = {"mode": "absolute", "steps": steps}
     panel = _panel("stat", title, (4, 4), [_now(query)], unit=unit, decimals=decimals, thresholds=thresholds)
-    return panel | {"options": {"graphMode": "none", "reduceOptions": {"calcs": ["last"]}}}
+    return panel | {"options": _STAT_OPTIONS}
+
+
+def stats(title: str, columns: list[Column], width: int) -> Json:
+    """For figures that take weeks to learn: beside one that is known at once, they leave no panel empty."""
+    targets = [_now(column.query) | {"legendFormat": column.title} for column in columns]
+    panel = _panel("stat", title, (width, 4), targets, color={"mode": "fixed", "fixedColor": "text"})
+    panel["fieldConfig"]["overrides"] = [
+        _override(column.title, unit=column.unit, decimals=column.decimals) for column in columns
+    ]
+    return panel | {"options": _STAT_OPTIONS | {"textMode": "value_and_name"}}
 
 
 def graph(title: str, unit: str, lines: dict[str, str], width: int = 12, legend: bool = True) -> Json:
@@ -185,7 +196,13 @@ def pack() -> list[Json]:
         "room": f"bmsd_pack_acceptable_energy_joules / {JOULES_PER_WH}",
     }
     time_left = {"to empty": "bmsd_pack_time_to_empty_seconds", "to full": "bmsd_pack_time_to_full_seconds"}
-    health = {"by capacity": "bmsd_pack_soh_ratio", "by resistance": "bmsd_pack_resistance_soh_ratio"}
+    capacity = Column("Capacity", "bmsd_pack_capacity_ah", "amph", 1)
+    soh = Column("SOH", "bmsd_pack_soh_ratio", RATIO, 0)
+    ratios = {soh.title: soh.query, "SOH by resistance": "bmsd_pack_resistance_soh_ratio"}
+    health = graph("Health", capacity.unit, {capacity.title: capacity.query} | ratios, 8)
+    health["fieldConfig"]["overrides"] = [
+        _override(name, unit=RATIO, **{"custom.axisPlacement": "right"}) for name in ratios
+    ]
     links = {
         "bus open": "bmsd_can_open",
         "pack online": "bmsd_pack_online",
@@ -202,7 +219,7 @@ def pack() -> list[Json]:
     return [
         stat("State of charge", "bmsd_pack_display_soc_ratio", RATIO),
         stat("Give or take", "2 * bmsd_pack_soc_std_ratio", RATIO, 1),
-        stat("State of health", "bmsd_pack_soh_ratio", RATIO),
+        stats("Health", [capacity, soh], 4),
         stat("Power", "bmsd_pack_power_watts", "watt", 1),
         stat("Energy left", AVAILABLE_WH, WH, 1),
         stat("Age of the data", "bmsd_pack_data_age_seconds", "s", red_from=30),
@@ -214,7 +231,7 @@ def pack() -> list[Json]:
         graph("Temperature", "celsius", temperatures, 8),
         graph("Energy", WH, energy, 8),
         graph("Time left", "s", time_left, 8),
-        graph("State of health", RATIO, health, 8),
+        health,
         graph("Links", "bool_yes_no", links, 8),
         graph("Frames a second", "short", frames, 8),
         graph("Time for an estimation step", "s", {"step": step}, 8, legend=False),
@@ -233,20 +250,24 @@ def cells() -> list[Json]:
         Column(column.title, in_cell_order(column.query), column.unit, column.decimals)
         for column in (voltage, soc, error_bar, soh, capacity, resistance, temperature)
     ]
+    limiting = [
+        Column("Smallest capacity", f"min({capacity.query})", "amph", 1),
+        Column("Weakest cell", "bmsd_pack_weakest_cell", decimals=0),
+        Column("Gain from balancing", "bmsd_pack_balancing_gain_ah", "amph", 1),
+    ]
     return [
         stat("Lowest voltage", f"min({voltage.query})", "volt", 3),
         stat("Highest voltage", f"max({voltage.query})", "volt", 3),
         stat("Spread", "bmsd_pack_cell_spread_volts", "volt"),
         stat("Hottest cell", f"max({temperature.query})", "celsius", 1),
-        stat("Weakest cell", "bmsd_pack_weakest_cell"),
-        stat("Gain from balancing", "bmsd_pack_balancing_gain_ah", "amph", 1),
+        stats("What limits the pack", limiting, 8),
         *(
             bars(f"{column.title}, from the median", from_the_median(column.query), column.unit)
             for column in (voltage, soc, capacity, resistance)
         ),
         *(
             graph(column.title, column.unit, {OF_CELL: column.query}, 8, legend=False)
-            for column in (voltage, soc, temperature, soh, capacity, resistance)
+            for column in (voltage, soc, temperature, capacity, resistance, error_bar)
         ),
         table("Every cell", ["cell"], columns, "order", 16),
     ]
