@@ -178,6 +178,15 @@ def test_resumes_in_the_middle_of_a_fault():
     assert resumed.channels.frozen[1]
 
 
+def touched_rows(record):
+    """For each row of a record in the index, whether the screen changes it."""
+    screen = SensorScreen(PackSpec(load_profile(record["chemistry"]), float(record["rated_ah"]), 1))
+    rows = np.loadtxt(shared(f"cells/{record['file']}"), delimiter=",", skiprows=1)
+    rows[:, 0] = np.diff(rows[:, 0], prepend=0)
+    readings = (sample(volts, amps, step_s, celsius) for step_s, amps, volts, celsius, _ in rows.tolist())
+    return [screen.step(reading) is not reading for reading in readings]
+
+
 @pytest.mark.parametrize(
     "kind",
     [
@@ -190,13 +199,7 @@ def test_resumes_in_the_middle_of_a_fault():
 )
 def test_laboratory_records_pass_untouched(kind):
     (record,) = (row for row in read_csv(shared("cells/index.csv")) if row["file"] == f"{kind}.csv.gz")
-    screen = SensorScreen(PackSpec(load_profile(record["chemistry"]), float(record["rated_ah"]), 1))
-    rows = np.loadtxt(shared(f"cells/{record['file']}"), delimiter=",", skiprows=1)
-    for duration_s, (_, current_a, voltage_v, temperature_c, _) in zip(
-        np.diff(rows[:, 0], prepend=0).tolist(), rows.tolist(), strict=True
-    ):
-        reading = sample(voltage_v, current_a, duration_s, temperature_c)
-        assert screen.step(reading) is reading
+    assert not any(touched_rows(record))
 
 
 def race_car(name, folder, signal):

@@ -23,6 +23,8 @@ _PRIOR_STD = np.array([0.1, 0.1, 0.01])
 _WANDER_PER_DAY = np.array([0.002, 0.001, 0.0002])
 _LEAD_WANDER_PER_SOC = 0.005
 _MOST_BLEED_C = 0.002
+_AHEAD, _UNSEEN_DUTY = 0.01, 0.25
+"""Without flags, a cell that is this far ahead is taken to be bled for this share of the time."""
 _INTERVAL_S, _INTERVAL_SOC = 3600.0, 0.04
 """Nearer readings err alike."""
 _LEAST_STD, _MOST_STD = 0.004, 0.15
@@ -54,9 +56,10 @@ class CellDrift(Remembering):
         return np.sqrt(kalman.diagonal(self._covariance))
 
     @property
-    def lead_when_full(self) -> Floats:
-        lead: Floats = self.mean[:, LEAD] + self.mean[:, SWING] * (1 - self.string_soc)
-        return lead
+    def lag(self) -> Floats:
+        """How far each cell is behind both now and when the string is full."""
+        lag: Floats = -self.mean[:, LEAD] - np.maximum(self.mean[:, SWING] * (1 - self.string_soc), 0)
+        return lag
 
     def step(
         self,
@@ -75,6 +78,8 @@ class CellDrift(Remembering):
             return
         if self._waited_s / _INTERVAL_S + self._moved / _INTERVAL_SOC >= 1:
             self.knows_balancing = balancing is not None
+            if balancing is None:
+                self._bled_s = _UNSEEN_DUTY * self._waited_s * (self.mean[:, LEAD] > _AHEAD)
             self._predict(string_median(soc, self._strings))
             self._waited_s = self._moved = self._bled_s[:] = 0.0
             self._due[:] = True

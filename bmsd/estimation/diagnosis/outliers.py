@@ -41,8 +41,8 @@ class Outliers:
             ),
             _RESISTANCE_HYSTERESIS,
         )
-        # A balancer drains the cells that are ahead when full, and none that is behind.
-        behind = -drift.lead_when_full > (_BEHIND if drift.knows_balancing else _BEHIND_UNSEEN_BALANCER)
+        # A balancer drains the cells that are ahead, and none that is behind.
+        behind = drift.lag > (_BEHIND if drift.knows_balancing else _BEHIND_UNSEEN_BALANCER)
         excess = leak - np.maximum(_LEAK_PER_DAY, _LEAK_STDS * std[:, DRIFT])
         self._leak.judge(
             np.where(behind, excess, np.minimum(excess, 0)),
