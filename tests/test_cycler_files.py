@@ -272,7 +272,7 @@ def test_hints_override_each_guess(saved):
     assert len(read(saved(book(A=[TITLES, [0, 0, 3]], B=[TITLES, *ROWS.tolist()])), sheet="B")[0]) == 6
 
 
-def test_a_pack_has_its_cells_in_order_and_shares_its_sensors(saved):
+def test_a_pack_has_its_cells_in_order_and_shares_its_sensors(saved, caplog):
     header = "Time,Current,Voltage," + ",".join(f"Cell {n} (mV)" for n in (10, 9, 12, 11))
     row = "0,1,6.61,3310,3309,,3311"
     (sample,), _, spec = read(saved(f"{header},T1,T2,T3\n{row},20,24,655"), strings=2)
@@ -282,6 +282,7 @@ def test_a_pack_has_its_cells_in_order_and_shares_its_sensors(saved):
     sensors = ",".join(f"Temp{n}" for n in range(8))
     (sample,), _, _ = read(saved(f"{header},{sensors}\n{row},20,22,30,655,1,3,,"))
     assert sample.temperature_c == pytest.approx([21, 30, 2, np.nan], nan_ok=True)
+    assert "1 impossible values of Temp3;" in caplog.text
     for wrong, message in (({"strings": 3}, "do not make 3 equal"), ({"cells": 5}, "4 cell voltages, not 5")):
         with pytest.raises(InputError, match=message):
             read(saved(f"{header}\n{row}"), **wrong)

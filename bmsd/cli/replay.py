@@ -127,7 +127,7 @@ def replay(
             samples = saving.enter_context(resumed(store, name, engine, samples))
         figures = replaying.replay(file, samples, spec, engine, listeners)
         if page:
-            page.write(report.html(file.name, figures, notes, warnings))
+            page.write(report.html(file, figures, notes, warnings))
     click.echo(json.dumps(figures) if as_json else as_text(figures))
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
@@ -25,6 +25,7 @@ from bmsd.textfiles import Progress
 log = logging.getLogger(__name__)
 
 MAX_ROWS_TO_FIT = 2_000_000
+_NAMED_COLUMNS = 4
 
 
 def _mean(values: list[float]) -> float:
@@ -41,13 +42,15 @@ class _Screen:
     """Makes impossible readings unknown, and counts them."""
 
     def __init__(self) -> None:
-        self.dropped = Counter[str]()
+        self.dropped = defaultdict[str, Counter[int]](Counter)
+        """By role, and by the column's place in it."""
 
     def __call__(self, role: str, values: list[float], limits: tuple[float, float]) -> list[float]:
         low, high = limits
-        if count := sum(value < low or value > high for value in values):
-            self.dropped[role] += count
-            return [value if low <= value <= high else math.nan for value in values]
+        for index, value in enumerate(values):
+            if value < low or value > high:
+                self.dropped[role][index] += 1
+                values[index] = math.nan
         return values
 
 
@@ -171,13 +174,15 @@ def read_samples(
             temperature_range_c=(math.nan, math.nan) if per_cell == 1 else _extremes(sensed_c),
         )
         yield sample, row.soc_ref
-    for role, count in screen.dropped.items():
-        columns = table.columns[role]
-        titles = columns[0].title + (f" to {columns[-1].title}" if len(columns) > 1 else "")
+    for role, counts in screen.dropped.items():
+        worst = [table.columns[role][index].title for index, _ in counts.most_common(_NAMED_COLUMNS)]
+        titles = ", ".join(worst) + (
+            f" and {len(counts) - len(worst)} more" if len(counts) > len(worst) else ""
+        )
         log.warning(
             "%s: ignored %d impossible values of %s; check the sensor, or give --unit %s=UNIT",
             table.path,
-            count,
+            counts.total(),
             titles,
             role,
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ _NAMES = (
 )
 _LISTED_EVENTS = 30
 _LISTED_CELLS = 6
+_ALERTS_IN_FINDINGS = 5
 _REFERENCE_RANGE = (-0.1, 1.1)
 _TWO_STD = "± 2 standard deviations"
 
@@ -82,7 +84,7 @@ class ReplayReport:
             ]
         )
 
-    def html(self, name: str, figures: dict[str, Any], notes: Sequence[str], warnings: Sequence[str]) -> str:
+    def html(self, path: Path, figures: dict[str, Any], notes: Sequence[str], warnings: Sequence[str]) -> str:
         spec, start_s = self._spec, float(self._trace["time_s"].low[0])
         size_s, label = time_unit(float(self._trace["time_s"].high[-1]) - start_s)
         time = Axis((self._trace["time_s"].mean - start_s) / size_s, label)
@@ -92,11 +94,13 @@ class ReplayReport:
             f"{'with the built-in' if spec.profile.is_generic else 'with a fitted'} profile and the "
             f"{spec.estimator} estimator"
         )
+        doubts = [warning.removeprefix(f"{path}: ") for warning in warnings]
+        doubts += [alert["message"] for alert in figures["alerts"] if alert["active"]][:_ALERTS_IN_FINDINGS]
         return document(
-            f"Replay of {name}",
+            f"Replay of {path.name}",
             subtitle,
             _tiles(figures),
-            section("Findings", bullets(warnings, "warnings"), bullets(self._findings(figures))),
+            section("Findings", bullets(doubts, "warnings"), bullets(self._findings(figures))),
             section("State of charge", self._soc_chart(time).html(), panels(self._estimate_charts(time))),
             section("Readings", panels(self._reading_charts(time))),
             section("Cells at the end", *_cells(figures)),
@@ -228,7 +232,7 @@ def _tiles(figures: dict[str, Any]) -> Html:
             "" if soh is None else f"{amount(figures['capacity_ah_last'], 'Ah')} usable",
         ),
         ("Charge out", amount(figures["discharged_ah"], "Ah"), f"in: {amount(figures['charged_ah'], 'Ah')}"),
-        ("Energy left", amount(figures["available_energy_wh_last"], "Wh"), ""),
+        ("Energy left", amount(figures["available_energy_wh_last"], "Wh"), "at the last load"),
     ]
     return tiles(shown)
 
@@ -266,10 +270,10 @@ def _cells(figures: dict[str, Any]) -> list[Html]:
 
 
 def _alerts(figures: dict[str, Any], start_s: float) -> Html:
-    rows = [
-        (span(alert["time_s"] - start_s), alert["severity"], alert_line(alert)) for alert in figures["alerts"]
-    ]
-    return table(("First at", "Severity", "What"), rows)
+    return bullets(
+        f"After {span(alert['time_s'] - start_s)}, {alert['severity']}: {alert_line(alert)}"
+        for alert in figures["alerts"]
+    )
 
 
 def _events(figures: dict[str, Any], start_s: float) -> list[Html]:
