@@ -164,7 +164,7 @@ def test_a_refused_password_is_retried_and_never_shown(port, guarded, tmp_path, 
 @pytest.mark.parametrize("source", ["file", "environment", "credential"])
 def test_the_password_comes_from(source, port, guarded, tmp_path, monkeypatch):
     file = tmp_path / "bmsd.mqtt-password"
-    file.write_bytes(f"\ufeff{SECRET}\r\n".encode())
+    file.write_bytes(f"\ufeff{SECRET}\r\n  \r\n".encode())
     settings = secure(tmp_path, host="127.0.0.1", port=port)
     with live.mosquitto(tmp_path, port, guarded):
         assert "password" in asyncio.run(Broker(MqttSettings(**settings)).probe())

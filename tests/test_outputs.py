@@ -206,6 +206,19 @@ def test_no_error_quotes_a_password(mqtt, tmp_path):
     assert "hunter2" not in str(refusal.value)
 
 
+@pytest.mark.parametrize(
+    ("mqtt", "refusal"),
+    [
+        (f'host = "{"ü" * 60}"', "no host can have this name"),
+        ('home_assistant_prefix = "ha/#"', "cannot start a topic"),
+        ("low_bandwidth = true\nvalue_topics = true", "choose one"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(mqtt, refusal, tmp_path):
+    with pytest.raises(InputError, match=refusal):
+        load_config(config(tmp_path, f"[mqtt]\n{mqtt}"))
+
+
 def test_the_docs_name_everything():
     text = (ROOT / "docs" / "outputs.md").read_text()
     names = {

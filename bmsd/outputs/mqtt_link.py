@@ -43,6 +43,13 @@ def _explain(error: aiomqtt.MqttError) -> str:
     return f"{error}; {way_out}"
 
 
+def _honour_cancellation() -> None:
+    """An error or an answer that comes at the same moment can take its place."""
+    task = asyncio.current_task()
+    if task and task.cancelling():
+        raise asyncio.CancelledError
+
+
 class Client(aiomqtt.Client):
     def hang_up(self) -> None:
         """aiomqtt leaves the socket open after a time-out, and a late answer would revive its session."""
@@ -97,9 +104,7 @@ class Broker:
                 await self._connect(identifier, presence(will_topic, False), serve)
             except aiomqtt.MqttError as error:
                 complain(_explain(error))
-            task = asyncio.current_task()
-            if task and task.cancelling():  # an error on the way out took the cancellation's place
-                raise asyncio.CancelledError
+            _honour_cancellation()
             if time.monotonic() - started_s > _LONGEST_RETRY_S:  # being let in and thrown out is no success
                 retry_s = _FIRST_RETRY_S
             await asyncio.sleep(retry_s)
@@ -113,6 +118,7 @@ class Broker:
             async with self._connecting:
                 await client.__aenter__()
             try:
+                _honour_cancellation()
                 await serve(client)
             finally:
                 # A clean disconnect sends no will, so it follows only a goodbye that has arrived.

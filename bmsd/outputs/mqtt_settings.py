@@ -66,6 +66,10 @@ class MqttSettings(Section):
             raise ValueError(
                 "give only a name or an address here; port, username and tls have their own keys"
             )
+        try:
+            host.encode("idna")
+        except UnicodeError:
+            raise ValueError("no host can have this name; check its spelling") from None
         return host
 
     @field_validator("prefix", "home_assistant_prefix")
@@ -131,7 +135,7 @@ class MqttSettings(Section):
             file = Path(folder or "", PASSWORD_CREDENTIAL)
             if not (folder and file.exists()):
                 return None
-        return read_text(file, 1).rstrip("\n") or None
+        return next((line for line in read_text(file, 1).split("\n") if line.strip()), None)
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:
