@@ -108,7 +108,8 @@ def _as_correlations(covariance: Floats) -> Floats:
     diagonal = np.eye(covariance.shape[-1], dtype=bool)
     widened = covariance * (1 + diagonal * (len(diagonal) + 1) * _CORRELATION_STEP)
     correlations = widened / np.maximum(_std_products(widened), np.finfo(float).tiny)
-    return np.where(diagonal, widened, correlations + _CORRELATION_OFFSET)
+    values: Floats = np.where(diagonal, widened, correlations + _CORRELATION_OFFSET)
+    return values
 
 
 def _from_correlations(values: Floats) -> Floats:
