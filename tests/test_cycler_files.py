@@ -265,6 +265,8 @@ def test_hints_override_each_guess(saved):
     samples = read(path, columns=columns, units={"time": "h", "current": "mA"}, positive="discharge")[0]
     assert as_rows(samples) == pytest.approx(ROWS)
     assert np.isnan(read(DATA / "cycler.csv", columns={"temperature": ""})[0][0].temperature_c).all()
+    extremes = saved("t,i,Vmin (V),Vmax (V)\n0,0,3200,3.4")
+    assert read(extremes, cells=4, units={"min_voltage": "mV"})[0][0].voltage_v == pytest.approx([3.2, 3.4])
     for order, days in (("dmy", 2), ("mdy", 59)):
         assert read(saved(DAYS_APART), date_order=order)[0][1].duration_s == days * 86400
     for mark, time_s in (("point", 1200), ("comma", 1.2)):

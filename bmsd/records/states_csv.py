@@ -49,7 +49,7 @@ class StatesCsv:
             for cell in event.cells:
                 events.setdefault(cell, []).append(event.reason)
 
-        rows: list[Sequence[float]] = table.tolist()
+        rows: list[Sequence[float]] = [*table.tolist()]
         if self._has_pack_row:
             rows.append(own_figures(state))
         time_s, mode = f"{state.time_s:.15g}", state.mode

@@ -196,6 +196,8 @@ class Table:
         """Leaves in the role "voltage" the cells, or the lowest and highest, or else the pack's voltage."""
         columns = self.columns
         self.voltages: Voltages = "cells"
+        for role in columns.keys() & self.hints.units.keys():  # before they change roles
+            columns[role] = [column._replace(unit=self.hints.units[role]) for column in columns[role]]
         lone = columns.pop("lone_voltage", None)
         is_own = lone and lone[0].title.lower() == OWN_TITLES["voltage"]
         if lone and is_own and self._typical("voltage", lone) <= VALID_CELL_V[1]:
@@ -207,9 +209,6 @@ class Table:
             columns["voltage"] = columns.pop("min_voltage") + columns.pop("max_voltage")
         elif "voltage" not in columns:
             columns["voltage"] = columns.pop("pack_voltage")
-            units = self.hints.units
-            if "pack_voltage" in units:
-                columns["voltage"] = [columns["voltage"][0]._replace(unit=units["pack_voltage"])]
         if len(columns["voltage"]) > MAX_CELLS:
             raise InputError(f"{self._grid.header_place}: more than the limit of {MAX_CELLS} cells")
 
