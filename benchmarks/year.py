@@ -78,7 +78,7 @@ class Gateway:
             await self.keeper.close()  # with no last save
             if fault == "damaged store":
                 self.path.write_bytes(pack.chance.bytes(5000))
-                self.published_ah = 0.0  # the last good copy is up to an hour old
+                self.published_ah = 0.0  # the last good copy is some hours old
             for _ in range(10):
                 next(steps)
             self.boot()

@@ -92,7 +92,7 @@ def test_saves_each_minute_while_active_and_rests_otherwise(tmp_path):
     async def watch():
         gauge, keeper = keep(tmp_path / "state.db")
         saved_s, pack = [], VirtualPack(SCENARIO)
-        for now_s in range(0, 4000, 2):
+        for now_s in range(0, 11_000, 2):
             if now_s < 300:
                 drive(gauge, hold(pack, -50, 2, 2))
             await keeper.save_if_due(now_s)
@@ -100,7 +100,7 @@ def test_saves_each_minute_while_active_and_rests_otherwise(tmp_path):
         await keeper.close()
         return saved_s
 
-    assert asyncio.run(watch()) == [0, 4, 12, 28, 60, 118, 176, 234, 292, 350, 3600]
+    assert asyncio.run(watch()) == [0, 4, 12, 28, 60, 118, 176, 234, 292, 350, 10_800]
 
 
 def test_a_write_that_hangs_raises_an_alert_and_holds_nothing_up(tmp_path, monkeypatch):

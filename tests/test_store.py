@@ -57,12 +57,25 @@ def test_changes_keep_the_totals_exactly_and_the_rest_closely(path, records):
     assert found.cells.capacity_ah == pytest.approx(expected.cells.capacity_ah, rel=1e-5)
 
 
+def test_every_save_of_a_run_reads_back(path):
+    gauge, pack, _ = aged()
+    with closing(Store(path)) as store:
+        for _ in range(20):
+            record = gauge.record(drive(gauge, hold(pack, -20, 60)))
+            store.save({"virtual": record}, whole=False)
+            found = peek(path)["virtual"]
+            assert found.notes == record.notes
+            for name, values in record.snapshot.cell.items():
+                if not name.endswith("covariance"):
+                    np.testing.assert_allclose(found.snapshot.cell[name], values, 1e-6, 1e-300, err_msg=name)
+
+
 @given(st.integers(0, 2**32), st.integers(1, 13))
 def test_a_rounded_covariance_is_never_narrower(seed, rank):
     chance = np.random.default_rng(seed)
     roots = chance.normal(size=(2, 3, 13, rank)) * 10 ** chance.uniform(-6, 1, (13, 1))
     whole, later = (Snapshot({"filter.covariance": each}) for each in roots @ roots.mT)
-    found, _ = codec.decode_changes(codec.encode_changes(later, Notes(saved=moment()), whole), whole)
+    found, _ = codec.decode_changes(whole, codec.encode_changes(later, Notes(saved=moment()), whole))
     true, rounded = later.cell["filter.covariance"], found.cell["filter.covariance"]
     std = np.sqrt(np.diagonal(true, axis1=1, axis2=2))
     added = np.linalg.eigvalsh((rounded - true) / (std[:, :, None] * std[:, None]))
@@ -73,7 +86,7 @@ def test_flags_counts_and_unknowns_survive_rounding():
     values = np.array([0.0, 1.0, 100_000.0, np.nan, np.inf, -np.inf])
     whole = Snapshot({"a": np.full(6, np.pi)})
     changes = codec.encode_changes(Snapshot({"a": values}), Notes(saved=moment()), whole)
-    np.testing.assert_equal(codec.decode_changes(changes, whole)[0].cell["a"], values)
+    np.testing.assert_equal(codec.decode_changes(whole, changes)[0].cell["a"], values)
 
 
 def flip_a_bit(content):

@@ -17,7 +17,7 @@ from bmsd.service.store.store import Store, StoreError
 log = logging.getLogger(__name__)
 
 SAVE_INTERVAL_S = 58.0  # with the write itself, under a minute
-WHOLE_INTERVAL_S = 3600.0
+WHOLE_INTERVAL_S = 3 * 3600.0
 STALLED_S = 30.0
 _FIRST_INTERVAL_S = 4.0  # doubling: a gateway that is switched on only briefly should learn too
 _LOOK_S = 0.5

@@ -68,18 +68,31 @@ def _unpack(content: bytes) -> tuple[bytes, Bits]:
     return head, bits.ravel().astype(np.uint64)
 
 
+def _is_covariance(name: str, shape: tuple[int, ...]) -> bool:
+    return name.endswith("covariance") and len(shape) >= 2 and shape[-1] == shape[-2]
+
+
+def _folded(snapshot: Snapshot) -> Bits:
+    """A covariance's lower triangle becomes how it differs from the upper. Folding again undoes it."""
+
+    def fold(values: Floats) -> Floats:
+        bits = values.view(np.uint64)
+        return (bits ^ np.tril(bits.mT, -1)).view(np.float64)
+
+    return _bits(
+        fold(values) if _is_covariance(name, values.shape) else values
+        for _, name, values in _arrays(snapshot)
+    )
+
+
 def encode_whole(snapshot: Snapshot) -> bytes:
-    head = json.dumps(layout(snapshot), separators=(",", ":"))
-    return _pack(head, _bits(values for _, _, values in _arrays(snapshot)))
+    return _pack(json.dumps(layout(snapshot), separators=(",", ":")), _folded(snapshot))
 
 
 def decode_whole(content: bytes) -> Snapshot:
     head, bits = _unpack(content)
-    return _from_bits(bits, json.loads(head))
-
-
-def _is_covariance(name: str, shape: tuple[int, ...]) -> bool:
-    return name.endswith("covariance") and len(shape) >= 2 and shape[-1] == shape[-2]
+    arrays = json.loads(head)
+    return _from_bits(_folded(_from_bits(bits, arrays)), arrays)
 
 
 def _kept_bits(arrays: Layout) -> Bits:
@@ -126,15 +139,16 @@ def _bits_to_round(snapshot: Snapshot) -> Bits:
         )
 
 
-def encode_changes(snapshot: Snapshot, notes: Notes, whole: Snapshot) -> bytes:
+def encode_changes(snapshot: Snapshot, notes: Notes, since: Snapshot) -> bytes:
     """Both snapshots have the same layout."""
-    changes = (_bits_to_round(snapshot) ^ _bits_to_round(whole)) & _kept_bits(layout(whole))
+    changes = (_bits_to_round(snapshot) ^ _bits_to_round(since)) & _kept_bits(layout(since))
     return _pack(notes.model_dump_json(exclude_defaults=True), changes)
 
 
-def decode_changes(content: bytes, whole: Snapshot) -> tuple[Snapshot, Notes]:
-    head, changes = _unpack(content)
-    notes = Notes.model_validate_json(head)
+def decode_changes(whole: Snapshot, *contents: bytes) -> tuple[Snapshot, Notes]:
+    """Each of the contents takes up where the one before it ends."""
+    heads, steps = zip(*map(_unpack, contents), strict=True)
+    notes, changes = Notes.model_validate_json(heads[-1]), np.bitwise_xor.reduce(steps)
     if not changes.any():
         return whole, notes
     arrays, before = layout(whole), _bits_to_round(whole)

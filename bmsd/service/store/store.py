@@ -6,13 +6,13 @@ import os
 import sqlite3
 import tempfile
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from bmsd.errors import InputError
-from bmsd.estimation.memory import Snapshot
-from bmsd.service.store import codec, database
+from bmsd.service.store import database, parts
 from bmsd.service.store.database import Rows, UnfitError, beside
 from bmsd.service.store.record import Record
 
@@ -33,11 +33,10 @@ def _cause(error: Exception) -> str:
 
 
 def _read(path: Path) -> tuple[Rows, dict[str, Record]]:
-    rows, records = database.read(path), {}
-    for name in dict.fromkeys(pack for pack, _ in rows):
-        snapshot, notes = codec.decode_changes(rows[name, "changes"], codec.decode_whole(rows[name, "whole"]))
-        records[name] = Record(snapshot, notes, codec.decode_history(rows[name, "history"]))
-    return rows, records
+    rows, packs = database.read(path), defaultdict[str, dict[str, bytes]](dict)
+    for (name, part), content in rows.items():
+        packs[name][part] = content
+    return rows, {name: parts.decode(contents) for name, contents in packs.items()}
 
 
 def _identity(path: Path) -> int | None:
@@ -56,7 +55,7 @@ class Store:
         self._link: sqlite3.Connection | None = None
         self._rows: dict[tuple[str, str], bytes] = {}
         self._written: Rows = {}
-        self._wholes: dict[str, Snapshot] = {}
+        self._encoders: dict[str, parts.Encoder] = {}
         self._sound_file: int | None = None  # the inode that `_written` describes
         self._set_aside_file: int | None = None  # once is enough, however often replacing it fails
 
@@ -123,14 +122,10 @@ class Store:
         return True
 
     def _encode(self, name: str, record: Record, whole: bool) -> None:
-        snapshot = record.snapshot
-        if whole or name not in self._wholes or codec.layout(self._wholes[name]) != codec.layout(snapshot):
-            self._wholes[name] = snapshot
-            self._rows[name, "whole"] = codec.encode_whole(snapshot)
-        changes = codec.encode_changes(snapshot, record.notes, self._wholes[name])
-        # SQLite overwrites a row in place, and only the pages that differ, if its length stays the same.
-        self._rows[name, "changes"] = changes.ljust(len(self._rows.get((name, "changes"), b"")), b"\0")
-        self._rows[name, "history"] = codec.encode_history(record.history)
+        encoder = self._encoders.setdefault(name, parts.Encoder())
+        for part, content in encoder.encode(record, whole).items():
+            # SQLite overwrites a row in place, and only the pages that differ, if its length stays the same.
+            self._rows[name, part] = content.ljust(len(self._rows.get((name, part), b"")), b"\0")
 
     def _write(self) -> None:
         self._take_lock()
