@@ -149,6 +149,15 @@ def test_names_the_resisting_cell_among_those_of_its_own_string():
     assert [(alert.kind, alert.cell) for alert in findings.alerts] == [("cell_high_resistance", 2)]
 
 
+def test_compares_no_cells_while_many_channels_freeze():
+    """Channels that keep freezing read too low a resistance, which makes the sound ones stand out."""
+    scenario = Scenario(
+        cells=8, soc=0.9, faults=Faults(resistance={2: 2.0}, after_s=200, frozen_cells=(5, 6, 7, 8))
+    )
+    alerts, _ = run(scenario, islice(simulate(scenario), 900))
+    assert alerts == {("cell_voltage_frozen", None)}
+
+
 @pytest.mark.parametrize("flags", [True, False])
 def test_a_balancer_at_work_is_no_leak(flags):
     scenario = Scenario(cells=8, soc=0.85, balancer=True, soc_spread=0.002, faults=Faults(current_gain=1.02))

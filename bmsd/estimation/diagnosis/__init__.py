@@ -85,7 +85,7 @@ class Diagnosis(Remembering):
 
     def _compare_cells(self, cells: CellStates) -> None:
         if self._drift:
-            self._outliers.step(self._drift, cells.resistance_ohm)
+            self._outliers.step(self._drift, cells.resistance_ohm, self._sensors.unsound)
         self._gain_ah = balancing_gain_ah(self._spec, cells, self._drift)
         if self._spec.voltages == "cells":
             weakest = self._weakest(cells.soh)

@@ -56,10 +56,12 @@ class _Latch:
         flipped: Mask = turning & (now_s - self._since_s >= np.where(active, self._clear_s, self._raise_s))
         self._since_s[flipped] = np.nan
         active ^= flipped
-        self.busy = bool(np.count_nonzero(self._concerned()))
+        self.busy = bool(np.count_nonzero(self.concerned))
         return flipped
 
-    def _concerned(self) -> Mask:
+    @property
+    def concerned(self) -> Mask:
+        """Active, or about to be."""
         concerned: Mask = self._active | ~np.isnan(self._since_s)
         return concerned
 
@@ -106,7 +108,7 @@ class CellAlert(_Latch):
         return max(self._raised, key=self._raised.__getitem__, default=None)
 
     def _alerts(self) -> list[Alert]:
-        worst, concerned = self.worst, np.count_nonzero(self._concerned())
+        worst, concerned = self.worst, np.count_nonzero(self.concerned)
         if worst is None:
             self._grouped = False
             return []

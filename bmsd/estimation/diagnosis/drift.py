@@ -79,7 +79,7 @@ class CellDrift(Remembering):
         if self._waited_s / _INTERVAL_S + self._moved / _INTERVAL_SOC >= 1:
             self.knows_balancing = balancing is not None
             if balancing is None:
-                self._bled_s = _UNSEEN_DUTY * self._waited_s * (self.mean[:, LEAD] > _AHEAD)
+                self._bled_s[:] = _UNSEEN_DUTY * self._waited_s * (self.mean[:, LEAD] > _AHEAD)
             self._predict(string_median(soc, self._strings))
             self._waited_s = self._moved = self._bled_s[:] = 0.0
             self._due[:] = True

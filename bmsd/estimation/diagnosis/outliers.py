@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 from bmsd.estimation.diagnosis.alerts import Board, CellAlert
 from bmsd.estimation.diagnosis.drift import DRIFT, SWING, CellDrift
 from bmsd.estimation.diagnosis.strings import string_median
@@ -15,6 +15,7 @@ _BEHIND, _BEHIND_UNSEEN_BALANCER = 0.015, 0.03
 _SWING_STDS, _LEAK_STDS = 2.0, 3.0
 _SCATTERS = 3.0
 _STD_PER_MEDIAN_DEVIATION = 1.48
+_MOST_UNSOUND = 0.25
 _DELAY_S = 600.0
 
 
@@ -25,8 +26,13 @@ class Outliers:
         self.resistance = CellAlert(board, spec, "cell_high_resistance", "warning", _DELAY_S, _DELAY_S)
         self._leak = CellAlert(board, spec, "cell_self_discharge", "warning", _DELAY_S, _DELAY_S)
 
-    def step(self, drift: CellDrift, resistance_ohm: Floats) -> None:
-        std, swing, leak = drift.std, drift.mean[:, SWING], -drift.mean[:, DRIFT]
+    def step(self, drift: CellDrift, resistance_ohm: Floats, unsound: Mask) -> None:
+        """`unsound` cells are not judged. Where many are, the other channels are not trusted either."""
+        if unsound.mean() > _MOST_UNSOUND:
+            return
+        known = np.where(unsound, np.nan, 1.0)
+        std, swing, leak = drift.std, known * drift.mean[:, SWING], -known * drift.mean[:, DRIFT]
+        resistance_ohm = known * resistance_ohm
         self.capacity.judge(
             swing - np.maximum(_SWING + _SWING_STDS * std[:, SWING], self._scatter(swing)),
             lambda n: f"holds about {swing[n] / (1 + swing[n]):.0%} less charge than its neighbours.",

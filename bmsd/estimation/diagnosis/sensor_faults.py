@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bmsd.arrays import Mask
 from bmsd.estimation.diagnosis.alerts import Board, CellAlert, PackAlert, flag
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.voltage_jumps import ERRATIC_DOUBTS
@@ -16,6 +17,11 @@ class SensorFaults:
         self._erratic = CellAlert(board, spec, "cell_voltage_implausible", "warning", 10, 600)
         self._temperature = CellAlert(board, spec, "temperature_implausible", "warning", 30, 600)
         self._stuck = PackAlert(board, "current_stuck", "warning", 0, 60)
+
+    @property
+    def unsound(self) -> Mask:
+        """The cells whose voltage readings have lately misled."""
+        return self._frozen.concerned | self._erratic.concerned
 
     def step(self, sample: Sample, screen: SensorScreen) -> None:
         voltages, frozen, current = screen.voltages, screen.channels.frozen, screen.current
