@@ -15,10 +15,12 @@ from hypothesis import strategies as st
 
 from bmsd.estimation.memory import Snapshot
 from bmsd.service.store import codec, history, portable
+from bmsd.service.store.parts import Encoder
 from bmsd.service.store.record import Notes
 from bmsd.service.store.settings import StateSettings
 from bmsd.service.store.store import Store, StoreError, peek
-from bmsd.simulators.schedules import hold
+from bmsd.simulators.pack import Scenario, VirtualPack
+from bmsd.simulators.schedules import daily_cycles, hold
 from tests.stored import START, aged, drive, gauge_at, load, moment, save
 from tests.support import DATA, ROOT
 
@@ -68,6 +70,15 @@ def test_every_save_of_a_run_reads_back(path):
             for name, values in record.snapshot.cell.items():
                 if not name.endswith("covariance"):
                     np.testing.assert_allclose(found.snapshot.cell[name], values, 1e-6, 1e-300, err_msg=name)
+
+
+def test_a_minutes_save_of_16_cells_stays_small():
+    """20 MB a day leaves 6 kB of content for each. benchmarks/year.py measures what reaches the disk."""
+    scenario = Scenario("lfp", 16, 280, balancer=True)
+    pack, gauge, encoder = VirtualPack(scenario), gauge_at(moment(), scenario=scenario), Encoder()
+    encoder.encode(gauge.record(drive(gauge, daily_cycles(pack, 1, 0.2, 1, 1800))), whole=True)
+    saves = [encoder.encode(gauge.record(drive(gauge, hold(pack, 40, 60))), whole=False) for _ in range(40)]
+    assert np.mean([len(parts["latest"] + parts.get("changes", b"")) for parts in saves]) < 6000
 
 
 @given(st.integers(0, 2**32), st.integers(1, 13))
