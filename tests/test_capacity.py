@@ -1,48 +1,89 @@
+"""Capacity and SOH of virtual cells, with a profile fitted to a new one."""
+
+import math
+from itertools import chain
+
 import numpy as np
 import pytest
 
-from bmsd.estimation.capacity import CapacityEstimator
-
-NO_REST = np.zeros(2, bool)
-
-
-def cycle(estimator, health, cycles, depth=0.8, soc_std=0.01, offset_c=0.0):
-    """Cycle down from full at C/2, telling the SOC with noise."""
-    noise, removed = np.random.default_rng(0), 0.0
-    steps = round(depth * health.min() * 120)
-    for rate_c in ([-0.5] * steps + [0.5] * steps) * cycles:
-        removed -= rate_c / 60
-        soc = 1 - removed / health + noise.normal(0, soc_std, 2)
-        estimator.step(60, rate_c + offset_c, (soc, np.full(2, soc_std**-2)), NO_REST)
+from bmsd.estimation.engine import Engine
+from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
+from bmsd.simulators.schedules import charge_fully, float_at, hold, move_to
+from tests.virtual import fitted_profile, gauge, spec_of
 
 
-@pytest.mark.parametrize("offset_c", [0, 0.02])
-def test_is_biased_neither_by_noise_nor_by_a_sensor_offset(offset_c):
-    estimator, health = CapacityEstimator(2, 0.005), np.array([0.8, 0.95])
-    cycle(estimator, health, 4, soc_std=0.015, offset_c=offset_c)
-    assert estimator.known.all()
-    # The rated capacity still pulls a little, as it should while the error bar is 3 points.
-    assert estimator.ratio == pytest.approx(health, abs=0.02)
-    assert np.all(np.abs(estimator.ratio - health) < estimator.ratio_std / 2)
+@pytest.fixture(scope="module")
+def profile(tmp_path_factory):
+    return fitted_profile(tmp_path_factory.mktemp("cell"), "nmc", 100)
 
 
-def test_forgets_so_that_it_follows_ageing():
-    estimator = CapacityEstimator(2, 0.005)
-    cycle(estimator, np.full(2, 1.0), 30)
-    cycle(estimator, np.full(2, 0.9), 30)
-    assert estimator.ratio == pytest.approx([0.9, 0.9], abs=0.01)
+def rig(profile, **settings):
+    scenario = Scenario("nmc", 3, 100, **{"soc": 0.9, "health": (0.75, 0.95), "soc_spread": 0.002} | settings)
+    return VirtualPack(scenario), Engine(spec_of(scenario, profile))
 
 
-def test_shallow_cycles_leave_it_unknown_however_many():
-    estimator = CapacityEstimator(2, 0.015)
-    cycle(estimator, np.full(2, 0.8), 100, depth=0.08)
-    assert not estimator.known.any()
+def last_cells(engine, *schedules):
+    return [state for state, _ in gauge(engine, chain(*schedules))][-1].cells
 
 
-def test_charge_that_moved_in_a_gap_is_not_taken_for_capacity():
-    estimator = CapacityEstimator(2, 0.005)
-    for _ in range(6):
-        for step in range(1, 71):
-            estimator.step(60, -0.5, (np.full(2, 0.9 - step / 120 / 0.85), np.full(2, 1e4)), NO_REST)
-        estimator.step(7200, np.nan, None, NO_REST)
-    assert estimator.ratio == pytest.approx([0.85, 0.85], abs=0.02)
+def cycles(pack, count, low, high):
+    for soc in (low, high) * count:
+        yield from move_to(pack, soc, 0.3, 300)
+        yield from hold(pack, 0, 1200, 300)
+
+
+@pytest.mark.parametrize("offset_c", [0, 0.01])
+def test_partial_cycles_give_each_cell_s_capacity_despite_a_sensor_offset(profile, offset_c):
+    pack, engine = rig(profile, current_offset_c=offset_c)
+    cells = last_cells(engine, cycles(pack, 4, 0.3, 0.8))
+    assert 100 * cells.soh == pytest.approx(pack.cells.capacity_ah, abs=1.5)
+    assert np.all(np.abs(cells.capacity_ah - pack.cells.capacity_ah) < 2 * cells.capacity_std_ah)
+
+
+def test_one_span_from_full_to_empty_is_enough(profile):
+    pack, engine = rig(profile, health=(0.8, 0.8), soc_spread=0, current_offset_c=0)
+    assert np.isnan(last_cells(engine, hold(pack, 0, 3600, 300)).soh).all()
+    cells = last_cells(engine, charge_fully(pack, 0.3, 120), move_to(pack, 0, 0.5, 60))
+    assert cells.soh == pytest.approx([0.8] * 3, abs=0.015)
+
+
+def test_follows_ageing(profile):
+    pack, engine = rig(profile)
+    last_cells(engine, cycles(pack, 3, 0.25, 0.85))
+    for _ in range(8):
+        pack.cells.capacity_ah = pack.cells.capacity_ah - 0.5
+        cells = last_cells(engine, cycles(pack, 1, 0.25, 0.85))
+    assert cells.capacity_ah == pytest.approx(pack.cells.capacity_ah, abs=2)
+
+
+def test_shallow_cycles_leave_it_unknown_however_many(nmc):
+    pack, engine = rig(nmc, soc=0.55)
+    assert np.isnan(last_cells(engine, cycles(pack, 30, 0.5, 0.58)).soh).all()
+
+
+def test_charge_that_moved_in_a_gap_is_not_taken_for_capacity(profile):
+    pack, engine = rig(profile)
+    for _ in range(4):
+        cells = last_cells(engine, move_to(pack, 0.25, 0.3, 300))
+        list(move_to(pack, 0.9, 0.3, 300))
+        engine.pass_time(7200)
+    assert cells.capacity_ah == pytest.approx(pack.cells.capacity_ah, abs=3)
+
+
+@pytest.mark.parametrize("week", ["rest", "float", "cold"])
+def test_a_week_that_wears_nothing_moves_nothing(profile, week):
+    pack, engine = rig(profile, health=(0.9, 0.9))
+    before = last_cells(
+        engine, cycles(pack, 3, 0.2, 0.9), charge_fully(pack, 0.3, 300), hold(pack, 0, 600, 300)
+    )
+    assert not math.isnan(before.soh.sum())
+    if week == "cold":
+        pack.cells.ambient_c = pack.cells.ambient_c - 20
+    schedule = {
+        "rest": hold(pack, 0, 7 * DAY_S, 3600),
+        "float": float_at(pack, 4.18, 7 * DAY_S, 3600),
+        "cold": chain(hold(pack, 0, 7200, 600), cycles(pack, 4, 0.3, 0.8)),
+    }[week]
+    assert last_cells(engine, schedule).soh == pytest.approx(
+        before.soh, abs=0.01 if week == "cold" else 0.002
+    )

@@ -11,6 +11,7 @@ from bmsd.estimation.baselines import BASELINES
 from bmsd.estimation.diagnosis import Diagnosis
 from bmsd.estimation.display import DisplaySoc
 from bmsd.estimation.filters import FILTERS
+from bmsd.estimation.hidden_load import HiddenLoadWatch
 from bmsd.estimation.identity import compare, describe
 from bmsd.estimation.memory import Parts, Snapshot, recall_cells, recall_pack, remember
 from bmsd.estimation.pack import PackCharge
@@ -34,6 +35,7 @@ class Engine:
         self._tracker = Tracker(spec)
         self._pack_charge = PackCharge(spec)
         self._display = DisplaySoc()
+        self._hidden_load = HiddenLoadWatch(spec.pack_capacity_ah)
         self._ability = Ability(spec, self._tracker.filter)
         self._diagnosis = Diagnosis(spec)
 
@@ -42,6 +44,8 @@ class Engine:
         counted = self._spec.measures_current and not self._screen.current_distrusted
         state = self._state(sample, counted, *self._tracker.step(sample, counted))
         troubles = {"profile_mismatch": state.mismatch} if state.mismatch else {}
+        if load := self._hidden_load.step(sample.duration_s, sample.current_a, state.soc, state.soc_std):
+            troubles["hidden_load"] = load
         findings = self._diagnosis.step(sample, state, self._tracker.evidence, self._screen, troubles)
         return replace(state, findings=findings, **self._ability.step(sample, state))
 
@@ -107,6 +111,7 @@ class Engine:
             **self._screen.parts(),
             **self._tracker.parts(),
             "pack_charge": self._pack_charge,
+            "hidden_load": self._hidden_load,
             "display": self._display,
             **self._ability.parts(),
             **self._diagnosis.parts(),

@@ -127,7 +127,7 @@ class SocFilter(Remembering, ABC):
     def restart_broken(self) -> Mask:
         """Start those cells again whose numbers have broken down."""
         variance = kalman.diagonal(self.covariance)
-        broken: Mask = ~(np.isfinite(self.mean + variance) & (variance > 0)).all(axis=1)
+        broken: Mask = np.count_nonzero(~(np.isfinite(self.mean + variance) & (variance > 0)), axis=1) > 0
         if broken.any():
             self.model.forget_load(broken)
             self.mean[broken] = self.model.usual_mean[broken]
@@ -216,8 +216,7 @@ class SocFilter(Remembering, ABC):
     def voltage_evidence(self, readings: Readings) -> tuple[Floats, Floats]:
         """The SOC that the voltage alone implies, and its inverse variance.
 
-        It leaves out the states that soak up disagreement with counting, or the capacity that was
-        assumed would come back as the answer.
+        It leaves out the states that soak up disagreement with counting.
         """
         mean, doubts = self.mean.copy(), kalman.diagonal(self.covariance).copy()
         mean[:, LOAD_ERROR:] = 0

@@ -79,6 +79,34 @@ def update(
     return mean + gain * innovation[..., None], covariance - gain[..., None] * cross_covariance[..., None, :]
 
 
+def update_on_grid(
+    log_prior: Floats,
+    means: Floats,
+    covariance: Floats,
+    projection: Projection,
+    innovation: Floats,
+    variance: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Update a filter at each point of a grid, the first axis, and sum them up as one Gaussian.
+
+    `variance` is the innovation's. Returns the mean, the covariance and each point's chance.
+    """
+    log_chance = log_prior - 0.5 * (innovation**2 / variance + np.log(variance))
+    chance = np.exp(log_chance - log_chance.max(axis=0))
+    chance /= chance.sum(axis=0)
+    gain = projection.cross_covariance / variance[..., None]
+    means = means + gain * innovation[..., None]
+    mean = (chance[..., None] * means).sum(axis=0)
+
+    def expected_product(left: Floats, right: Floats) -> Floats:
+        product: Floats = (chance[..., None] * left).transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+        return product
+
+    spread = means - mean
+    covariance = covariance - expected_product(gain, projection.cross_covariance)
+    return mean, covariance + expected_product(spread, spread), chance
+
+
 def repair(covariance: Floats) -> Floats:
     """A close positive definite matrix. Works on correlations, as the states' scales differ widely."""
     std = np.sqrt(np.maximum(np.abs(diagonal(covariance)), 1e-16))

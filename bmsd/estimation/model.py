@@ -91,7 +91,7 @@ class Observation:
 
 class CellModel(Remembering):
     KEPT_PER_CELL = (
-        "_lagged_c",
+        "lagged_c",
         "_hysteresis_bounds",
         "_trend_c",
         "_activity_c",
@@ -103,9 +103,9 @@ class CellModel(Remembering):
     def __init__(self, profile: Profile, cells: int, tuning: Tuning, another_cell: bool = False) -> None:
         self._profile, self._tuning = profile, tuning
         self.tables = tables.CellTables(profile)
-        self._time_constants_s = np.array([branch.time_constant_s for branch in profile.branches])
+        self.time_constants_s = np.array([branch.time_constant_s for branch in profile.branches])
         self.size = BRANCH_ERRORS.start + len(profile.branches)
-        self._lagged_c = np.zeros((cells, len(profile.branches)))
+        self.lagged_c = np.zeros((cells, len(profile.branches)))
         self._hysteresis_bounds = np.tile([-1.0, 1.0], (cells, 1))
         self._trend_c = np.zeros(cells)
         self._activity_c = np.zeros(cells)
@@ -152,7 +152,7 @@ class CellModel(Remembering):
         variance = diagonal(covariance)
         variance[...] = self._usual_variance
         # The slower the pair, the less the present current says of its past.
-        reach = np.minimum(1, (10 / self._time_constants_s) ** 0.25)
+        reach = np.minimum(1, (10 / self.time_constants_s) ** 0.25)
         variance[:, BRANCH_ERRORS] = self._tuning.history_std_c**2 + (rate_c[:, None] * reach) ** 2
         return covariance
 
@@ -161,7 +161,7 @@ class CellModel(Remembering):
 
     def forget_load(self, cells: Mask) -> None:
         self.forget_history(cells)
-        self._lagged_c[cells] = self._trend_c[cells] = self._activity_c[cells] = self.strangeness[cells] = 0
+        self.lagged_c[cells] = self._trend_c[cells] = self._activity_c[cells] = self.strangeness[cells] = 0
         self._usual_variance[cells, BRANCH_ERRORS] = 0
 
     def note_resistance(self, mean: Floats, covariance: Floats) -> None:
@@ -179,8 +179,8 @@ class CellModel(Remembering):
         hours = duration_s / SECONDS_PER_HOUR
         charge = rate_c * hours
         moved = np.abs(charge)
-        branch_age = duration_s[:, None] / self._time_constants_s
-        self._lagged_c = relax(self._lagged_c, rate_c[:, None], np.exp(-branch_age))
+        branch_age = duration_s[:, None] / self.time_constants_s
+        self.lagged_c = relax(self.lagged_c, rate_c[:, None], np.exp(-branch_age))
         trend_decay = np.exp(-duration_s / _TREND_TIME_S)
         self._trend_c = relax(self._trend_c, rate_c, trend_decay)
         self._activity_c = relax(self._activity_c, np.abs(rate_c), trend_decay)
@@ -213,6 +213,18 @@ class CellModel(Remembering):
         noise_variance[:, SOC] += tuning.counting_noise**2 * moved + tuning.drift_per_hour**2 * hours
         return Transition(matrix, self.usual_mean * (1 - kept), noise_variance)
 
+    def hysteresis(self, cells: Mask | slice = slice(None)) -> tuple[Floats, Floats]:
+        """The likely position between the branches, and half the range that it may lie in."""
+        low, high = self._hysteresis_bounds[cells].T
+        half_range = (high - low) / 2
+        lean = self._tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C)
+        return low + half_range * (1 + lean), half_range
+
+    def residual_share(self, cells: Mask | slice = slice(None)) -> Floats:
+        """The fit's residual was left under load; at rest the model is much better than that."""
+        tuning = self._tuning
+        return clamp(self._activity_c[cells] / tuning.full_residual_c, tuning.residual_share_at_rest, 1.0)
+
     def observe(
         self, soc: Floats, mean: Floats, readings: Readings, cells: Mask | slice = slice(None)
     ) -> Observation:
@@ -221,20 +233,14 @@ class CellModel(Remembering):
         temperature_c, rate_c = readings.temperature_c[cells], readings.rate_c[cells]
         values = self.tables.at(soc, temperature_c)
         fast_v = values[..., tables.OHMIC] * rate_c + values[..., tables.TRANSFER] * transfer_shape(rate_c)
-        slow_v = np.vecdot(values[..., tables.BRANCHES], self._lagged_c[cells])
+        slow_v = np.vecdot(values[..., tables.BRANCHES], self.lagged_c[cells])
 
-        low, high = self._hysteresis_bounds[cells].T
-        half_range = (high - low) / 2
-        position = low + half_range * (
-            1 + tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C)
-        )
+        position, half_range = self.hysteresis(cells)
         hysteresis_v = values[..., tables.HYSTERESIS]
         curve_mix = np.ones((len(mean), tables.CURVES.stop))
         curve_mix[:, tables.HYSTERESIS], curve_mix[:, tables.SHAPES] = position, mean[:, SHAPES]
 
-        # The fit's residual was left under load; at rest the model is much better than that.
-        load = clamp(self._activity_c[cells] / tuning.full_residual_c, tuning.residual_share_at_rest, 1.0)
-        residual_v = values[..., tables.RESIDUAL] * load
+        residual_v = values[..., tables.RESIDUAL] * self.residual_share(cells)
         weights = np.zeros((*soc.shape, self.size))
         weights[..., FAST_SCALE] = fast_v
         weights[..., SLOW_SCALE] = slow_v

@@ -50,19 +50,8 @@ def locate(
     # On a knee the curve changes much between grid points.
     variance += (np.gradient(observation.rest_v, axis=0) / 2) ** 2 + noise_v**2
 
-    log_weight = np.log(prior) - 0.5 * (innovation_v**2 / variance + np.log(variance))
-    weight = np.exp(log_weight - log_weight.max(axis=0))
-    weight /= weight.sum(axis=0)
-
-    gain = projection.cross_covariance / variance[..., None]
-    means = mean + gain * innovation_v[..., None]
+    means = np.tile(mean, (len(grid), 1, 1))
     means[..., SOC] = grid
-    located = np.einsum("gc,gci->ci", weight, means)
-    spread = means - located
-    covariance = (
-        covariance
-        - np.einsum("gc,gci,gcj->cij", weight, gain, projection.cross_covariance)
-        + np.einsum("gc,gci,gcj->cij", weight, spread, spread)
-    )
-    covariance[:, SOC, SOC] = np.einsum("gc,gc->c", weight, spread[..., SOC] ** 2) + _GRID_VARIANCE
-    return located, covariance
+    covariance = covariance.copy()
+    covariance[:, SOC, SOC] = _GRID_VARIANCE
+    return kalman.update_on_grid(np.log(prior), means, covariance, projection, innovation_v, variance)[:2]

@@ -46,7 +46,7 @@ class Tracker(Remembering):
             spec.full_cell_v or spec.profile.full_v,
             spec.tail_current_a / spec.pack_capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C,
         )
-        self.capacity = CapacityEstimator(cells, spec.profile.soc_std_floor)
+        self.capacity = CapacityEstimator(spec.profile, self.filter.model, cells, spec.is_another_cell)
         self._last_temperature_c = np.full(cells, ASSUMED_TEMPERATURE_C)
         self._voltage_precision, self._unasked_s = np.full((2, cells), np.inf)
         self.evidence: tuple[Floats, Floats] | None = None
@@ -57,7 +57,7 @@ class Tracker(Remembering):
             "tracker": self,
             "filter": self.filter,
             "model": self.filter.model,
-            "capacity": self.capacity,
+            **self.capacity.parts(),
             "rest": self._rest,
             "full_charge": self.full_charge,
         }
@@ -79,8 +79,14 @@ class Tracker(Remembering):
         rate_c = sample.current_a / self._spec.pack_capacity_ah
         events: list[Event] = []
         self._filter_step(sample, rate_c, readings, events)
-        readings, settled = self._recalibrate(sample, rate_c, readings, events)
-        self._learn_capacity(duration_s, rate_c, readings, settled)
+        finished = self.full_charge.step(duration_s, rate_c, sample.voltage_v)
+        readings, settled = self._recalibrate(sample, rate_c, readings, finished, events)
+        if (
+            self._spec.profile.is_generic or len(settled) > 1
+        ):  # for a stranger's error bar, and to compare cells
+            self._ask_voltage(duration_s, readings, settled)
+        if self.capacity.step(duration_s, rate_c, readings, settled, finished):
+            self.feed_capacity_back()
         soc, soc_std = self._estimate()
         self.mismatch.check_count(duration_s, rate_c, soc, soc_std)
         if self._baseline is None:
@@ -109,12 +115,12 @@ class Tracker(Remembering):
         self.mismatch.check_filter(sample.duration_s, self.filter.model.strangeness, contradicted)
 
     def _recalibrate(
-        self, sample: Sample, rate_c: float, readings: Readings, events: list[Event]
+        self, sample: Sample, rate_c: float, readings: Readings, finished: bool, events: list[Event]
     ) -> tuple[Readings, Mask]:
         """Returns the readings that were used, and the cells whose voltage was a settled one."""
         settled, noise_v = self._rest.step(sample.duration_s, rate_c, readings)
         reason: Reason = "rest"
-        if self.full_charge.step(sample.duration_s, rate_c, sample.voltage_v):
+        if finished:
             # Cells that were not read in this very step are held at a steady voltage too.
             readings = self._readings(sample, held=True)
             reason, settled = "full_charge", readings.usable
@@ -126,7 +132,7 @@ class Tracker(Remembering):
             self._note(events, "contradiction", refuted, before)
         return readings, settled
 
-    def _learn_capacity(self, duration_s: float, rate_c: float, readings: Readings, settled: Mask) -> None:
+    def _ask_voltage(self, duration_s: float, readings: Readings, settled: Mask) -> None:
         # Neighbouring seconds say the same, and asking is dear.
         self._unasked_s += duration_s
         self.evidence = None
@@ -134,8 +140,6 @@ class Tracker(Remembering):
             self.evidence = self.filter.voltage_evidence(readings)
             np.copyto(self._voltage_precision, self.evidence[1], where=readings.usable)
             self._unasked_s[readings.usable] = 0
-        if self.capacity.step(duration_s, rate_c, self.evidence, settled):
-            self.feed_capacity_back()
 
     def _readings(self, sample: Sample, held: bool = False) -> Readings:
         current_a = sample.current_at_reading_a

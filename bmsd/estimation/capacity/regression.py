@@ -1,0 +1,185 @@
+"""Recursive least squares, with forgetting, of  soc = origin + soc_per_charge * charge - offset * hours.
+
+SOC is the dependent variable because it is the noisy one: the other way round, noise would bias the capacity
+low. It is never taken from the SOC filter, which counts with an assumed capacity and would hand that back:
+each window weighs in its voltage, over a grid of SOC. Whatever else may lastingly explain that voltage is
+fitted alongside, so that a stretch of the curve which is visited again is no new evidence.
+"""
+
+import numpy as np
+
+from bmsd.arrays import Floats, Mask, clamp
+from bmsd.cell.profile import Profile
+from bmsd.cell.tables import CellTables
+from bmsd.estimation import kalman
+from bmsd.estimation.capacity import tuning
+from bmsd.estimation.capacity.voltage import (
+    CURVE_ERRORS,
+    DISTORTIONS,
+    HYSTERESIS,
+    OCV_ERRORS,
+    OFFSET,
+    RESISTANCES,
+    SIZE,
+    SOC,
+    SOC_PER_CHARGE,
+    expect,
+)
+from bmsd.estimation.capacity.window import Operation
+from bmsd.estimation.memory import Remembering
+
+_GRID = np.linspace(0, 1, 41)[:, None]
+_GRID_SIGMAS = 4.0
+_SOC_RANGE = (-0.06, 1.06)
+_SOC_PER_CHARGE_RANGE = (0.5, 5.0)
+_LOST_STD = 0.3
+_OUTLIER_SIGMAS = 3.0
+_REFUTED_SIGMAS, _REFUTED_SOC_STD = 4.0, 0.02
+_ZONE_EDGES = np.array([0.15, 0.4, 0.65, 0.9])
+_ZONE_MEMORY = 40.0
+_LEAST_SOC_STD = 0.003
+
+
+class Regression(Remembering):
+    KEPT_PER_CELL = ("mean", "covariance", "unused_charge", "_zone_precision", "_zone_soc")
+
+    def __init__(
+        self, profile: Profile, cell_tables: CellTables, cells: int, trust: tuning.Trust, strangeness: float
+    ) -> None:
+        """`strangeness` is the SOC by which the profile may be off for being another cell's."""
+        self._tables, self._trust, self._strangeness = cell_tables, trust, strangeness
+        self._steady_variance = np.ones(SIZE)
+        own_std = [tuning.FAST_RESISTANCE_STD, tuning.SLOW_RESISTANCE_STD, tuning.RESISTANCE_SHAPE_STD]
+        self._steady_variance[RESISTANCES] = np.square(own_std) + profile.resistance_std**2
+        self._steady_variance[HYSTERESIS] = tuning.HYSTERESIS_STD**2
+        self._steady_variance[[SOC_PER_CHARGE, OFFSET]] = tuning.PRIOR_STD**2, tuning.OFFSET_STD_C**2
+        self.mean = np.zeros((cells, SIZE))
+        self.mean[:, [SOC, SOC_PER_CHARGE]] = 0.5, 1.0
+        self.covariance = np.tile(np.diag(self._steady_variance), (cells, 1, 1))
+        kalman.diagonal(self.covariance)[...] = self._usual_variance()
+        self.unused_charge = np.zeros(cells)
+        """Net, since each cell's last update."""
+        self._zone_precision, self._zone_soc = np.zeros((2, cells, len(_ZONE_EDGES) + 1))
+
+    @property
+    def lost(self) -> Mask:
+        return self.covariance[:, SOC, SOC] > _LOST_STD**2
+
+    def lose_track(self, cells: Mask) -> None:
+        """Charge may have moved unseen, so what follows does not continue what came before."""
+        self._set(cells, SOC, 0.5, 1.0)
+
+    def assume(self, cells: Mask, ratio: Floats, std: Floats) -> None:
+        self._set(cells, SOC_PER_CHARGE, 1 / ratio[cells], std[cells] / ratio[cells] ** 2)
+
+    def advance(self, charge: Floats, hours: float, moved: float, warming_k: Floats) -> None:
+        age = np.zeros(self.mean.shape)
+        age[:, RESISTANCES] = (
+            moved / tuning.RESISTANCE_SPAN + (warming_k[:, None] / tuning.RESISTANCE_SPAN_K) ** 2
+        )
+        age[:, HYSTERESIS : OCV_ERRORS.stop] = moved / tuning.OCV_SPAN
+        age[:, DISTORTIONS] = moved / tuning.DISTORTION_SPAN
+        kept = np.exp(-age)
+        matrix = np.zeros(self.covariance.shape)
+        kalman.diagonal(matrix)[...] = kept
+        matrix[:, SOC, SOC_PER_CHARGE], matrix[:, SOC, OFFSET] = charge, -hours
+        noise = self._usual_variance() * (1 - kept**2)
+        noise[:, SOC] = tuning.COUNTING_NOISE**2 * moved + tuning.LEAK_NOISE_PER_HOUR**2 * hours
+        noise[:, SOC] += (tuning.UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
+        # Forget no further than the prior, or a long stay on a plateau winds the covariance up.
+        noise[:, SOC_PER_CHARGE] = self._trust.fade_noise**2 * moved
+        noise[:, OFFSET] = tuning.OFFSET_WANDER_C_PER_HOUR**2 * hours
+        lasting = [SOC_PER_CHARGE, OFFSET]
+        room = self._steady_variance[lasting] - kalman.diagonal(self.covariance)[:, lasting]
+        noise[:, lasting] = clamp(room, 0.0, noise[:, lasting])
+
+        self.unused_charge = self.unused_charge + charge - self.mean[:, OFFSET] * hours
+        transition = kalman.Transition(matrix, np.zeros(SIZE), noise)
+        self.mean, self.covariance = kalman.predict(self.mean, self.covariance, transition)
+        self.mean[:, SOC] = clamp(self.mean[:, SOC], _SOC_RANGE[0] + 0.01, _SOC_RANGE[1] - 0.01)
+        self.lose_track(self.lost)
+        self._zone_precision *= np.exp(-moved / _ZONE_MEMORY)
+
+    def update(self, cells: Mask, operation: Operation, noise_factor: Floats, knee: Mask, full: Mask) -> None:
+        if not cells.any():
+            return
+        operation = Operation(*(values[cells] for values in operation))
+        mean, covariance = self.mean[cells], self.covariance[cells]
+        soc, variance = mean[:, SOC], covariance[:, SOC, SOC]
+        low, high = clamp(soc + np.sqrt(variance) * np.array([[-1], [1]]) * _GRID_SIGMAS, *_SOC_RANGE)
+        grid = low + (high - low) * _GRID
+        # Given the SOC, all else is linear.
+        along_soc = covariance[:, SOC] / variance[:, None]
+        means = mean + along_soc * (grid - soc)[..., None]
+        covariance = covariance - along_soc[:, :, None] * covariance[:, None, SOC]
+
+        soc_noise = np.hypot(
+            tuning.SOC_NOISE_PER_FADE * self._fade()[cells],
+            tuning.SOC_NOISE_PER_STRANGENESS * self._strangeness,
+        )
+        expected = expect(self._tables, grid, operation, soc_noise, knee[cells].astype(float))
+        predicted_v = expected.profile_v + np.vecdot(expected.weights, means)
+        projection = kalman.project_linear(covariance, predicted_v, expected.weights)
+        error_v = operation.voltage_v - predicted_v
+        total = (
+            projection.variance + noise_factor[cells] * expected.noise_variance + expected.history_variance
+        )
+        total += (np.gradient(error_v, axis=0) / 2) ** 2  # on a knee the curve changes much between points
+        from_prior = (grid - soc) ** 2 / variance
+        surprise = (error_v**2 / total + from_prior).min(axis=0)
+        total *= np.maximum(surprise / _OUTLIER_SIGMAS**2, 1)
+        mean, covariance, chances = kalman.update_on_grid(
+            -from_prior / 2, means, covariance, projection, error_v, total
+        )
+        covariance[:, SOC, SOC] += ((grid[1] - grid[0]) / 4) ** 2 * (chances.max(axis=0) > 0.3)
+        covariance[:, SOC, SOC] += _REFUTED_SOC_STD**2 * (surprise > _REFUTED_SIGMAS**2)
+        mean[:, SOC_PER_CHARGE] = clamp(mean[:, SOC_PER_CHARGE], *_SOC_PER_CHARGE_RANGE)
+        self.mean[cells], self.covariance[cells], self.unused_charge[cells] = mean, covariance, 0
+
+        likeliest = chances.argmax(axis=0), np.arange(len(mean))
+        lasting_variance = np.vecdot(
+            expected.weights[likeliest][:, CURVE_ERRORS] ** 2, self._usual_variance()[cells, CURVE_ERRORS]
+        )
+        lasting_std = np.sqrt(lasting_variance + tuning.LEAST_NOISE_V**2) / np.maximum(
+            expected.slope_v[likeliest], 1e-3
+        )
+        soc = clamp(mean[:, SOC], 0.0, 1.0)
+        self._note_zone(cells, soc, np.where((knee | full)[cells], 2 * np.minimum(soc, 1 - soc), lasting_std))
+
+    def estimate(self) -> tuple[Floats, Floats]:
+        """Capacity over rated capacity, and its standard deviation."""
+        # However many the cycles, it is no surer than a line through the most telling window of each zone.
+        precision = self._zone_precision
+        centre = np.vecdot(precision, self._zone_soc) / np.maximum(precision.sum(axis=1), 1e-12)
+        spread = np.maximum(np.vecdot(precision, (self._zone_soc - centre[:, None]) ** 2), 1e-6)
+        systematic_variance = 1 / (spread / tuning.SYSTEMATIC_SHARE**2 + tuning.PRIOR_STD**-2)
+        # Weak evidence from a stranger's curve moves the capacity only part of the way from the rated one.
+        doubt = bool(self._strangeness) * tuning.STRANGER_SHRINKAGE**2 / spread / tuning.PRIOR_STD**2
+        ratio = 1 / (1 + (self.mean[:, SOC_PER_CHARGE] - 1) / (1 + doubt))
+        fitted_variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE] * ratio**2
+        variance = np.maximum(fitted_variance, systematic_variance) * ratio**2
+        variance += self._trust.least_std**2 + (self._trust.least_std_per_fade * (1 - ratio)) ** 2
+        return ratio, np.minimum(np.sqrt(variance), tuning.PRIOR_STD)
+
+    def _set(self, cells: Mask, state: int, mean: Floats | float, std: Floats | float) -> None:
+        self.covariance[cells, state, :] = self.covariance[cells, :, state] = 0
+        self.mean[cells, state], self.covariance[cells, state, state] = mean, np.square(std)
+
+    def _fade(self) -> Floats:
+        """How much capacity the cell has lost, or may have."""
+        soc_per_charge = self.mean[:, SOC_PER_CHARGE]
+        return np.sqrt((1 - 1 / soc_per_charge) ** 2 + self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE])
+
+    def _usual_variance(self) -> Floats:
+        variance = np.tile(self._steady_variance, (len(self.mean), 1))
+        variance[:, DISTORTIONS] = (self._trust.distortion_per_fade * self._fade()[:, None]) ** 2
+        variance[:, DISTORTIONS] += tuning.LEAST_DISTORTION**2
+        variance[:, DISTORTIONS] += (tuning.DISTORTION_PER_STRANGENESS * self._strangeness) ** 2
+        return variance
+
+    def _note_zone(self, cells: Mask, soc: Floats, soc_std: Floats) -> None:
+        place = np.flatnonzero(cells), np.searchsorted(_ZONE_EDGES, soc)
+        precision = 1 / (soc_std**2 + _LEAST_SOC_STD**2)
+        better = precision > self._zone_precision[place]
+        self._zone_precision[place] = np.where(better, precision, self._zone_precision[place])
+        self._zone_soc[place] = np.where(better, soc, self._zone_soc[place])

@@ -1,0 +1,66 @@
+"""The capacity estimate's settings: one set for all cells. Charge is in rated capacities, currents in C."""
+
+from typing import NamedTuple
+
+
+class Trust(NamedTuple):
+    """How far one of the two regressions is believed."""
+
+    fade_noise: float
+    """The capacity's random walk over one capacity of charge moved: this is what forgets."""
+    distortion_per_fade: float
+    """A worn cell's curve is not just the new one, shrunk."""
+    least_std: float
+    least_std_per_fade: float
+
+
+CURVE = Trust(0.0036, 0.022, 0.0055, 0.039)
+SPANS = Trust(0.01, 0.036, 0.003, 0.0078)
+
+PRIOR_STD = 0.15
+OFFSET_STD_C = 0.0069
+OFFSET_WANDER_C_PER_HOUR = 1e-5
+COUNTING_NOISE = 0.002
+LEAK_NOISE_PER_HOUR = 0.0003
+UNSEEN_DRAIN_C = 0.001
+"""What a sensor may miss in a pack that has been idle for over a day."""
+
+# What may be lastingly unlike the profile, and the charge moved after which it may be unlike it anew.
+FAST_RESISTANCE_STD = 0.37
+SLOW_RESISTANCE_STD = 0.075
+RESISTANCE_SHAPE_STD = 0.15
+RESISTANCE_SPAN = 12.0
+RESISTANCE_SPAN_K = 40.0
+HYSTERESIS_STD = 0.3
+OCV_ERROR_SHARE = 0.67
+LEAST_OCV_ERROR_V = 0.002
+OCV_SPAN = 71.0
+LEAST_DISTORTION = 0.00088
+DISTORTION_PER_STRANGENESS = 0.65
+DISTORTION_SPAN = 5.9
+FULL_END_DISTORTION = 1.0
+"""Over that at the empty end: lithium that a cell loses shortens a flat curve at its top."""
+MIDDLE_DISTORTION = 0.97
+EMPTY_END, FULL_END = 0.094, 0.03
+"""The SOC over which a distortion dies away at each end."""
+
+# The noise of one window's voltage.
+NOISE_PER_RESIDUAL = 0.89
+NOISE_PER_POLARISATION = 0.045
+NOISE_PER_HYSTERESIS = 0.2
+NOISE_PER_OCV_STD = 0.088
+NOISE_PER_HISTORY = 0.5
+LEAST_NOISE_V = 0.002
+SOC_NOISE = 0.0022
+SOC_NOISE_PER_FADE = 0.034
+SOC_NOISE_PER_STRANGENESS = 1.5
+SOC_NOISE_IN_KNEE = 0.49
+"""As a share of the SOC that is left."""
+INDEPENDENT_SPAN = 0.059
+"""A window counts in full only if the SOC has moved this far: the model's error is much the same nearby."""
+REST_NOISE_FACTOR = 0.25
+
+KNEE_SOC = 0.06
+KNEE_BEND = 3.0
+SYSTEMATIC_SHARE = 1.8
+STRANGER_SHRINKAGE = 1.2

@@ -1,0 +1,81 @@
+"""What has happened since the capacity was last updated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.arrays import Floats, Mask
+from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
+from bmsd.estimation.memory import Remembering
+from bmsd.estimation.model import CellModel, Readings
+
+_SMOOTHING_CHARGE = 0.004
+_SMOOTHING_S = 60.0
+
+
+class Operation(NamedTuple):
+    """How each cell stood at a window's end."""
+
+    voltage_v: Floats
+    loads: Floats
+    """(cells, resistances): what multiplies each of the profile's resistances."""
+    temperature_c: Floats
+    hysteresis: Floats
+    hysteresis_doubt: Floats
+    residual_share: Floats
+    unknown_history: Floats
+    """(cells, resistances): the doubt of `loads` that a gap has left."""
+
+
+class Window(Remembering):
+    """Voltage, load and charge pass through one filter, so they stay a set however seldom a cell is read."""
+
+    KEPT = ("elapsed_s", "charge", "moved", "_unbroken_s")
+    KEPT_PER_CELL = ("_smoothed", "_age", "_behind", "read")
+
+    def __init__(self, model: CellModel, cells: int) -> None:
+        self._model = model
+        self.elapsed_s = self.charge = self.moved = self._unbroken_s = 0.0
+        self._smoothed = np.zeros((cells, 4 + len(model.time_constants_s)))
+        self._age = np.full(cells, np.inf)
+        self._behind = np.zeros(cells)
+        self.read: Mask = np.zeros(cells, dtype=bool)
+
+    def add(self, duration_s: float, rate_c: float, readings: Readings) -> None:
+        charge = rate_c * duration_s / SECONDS_PER_HOUR
+        self.elapsed_s += duration_s
+        self._unbroken_s += duration_s
+        self.charge += charge
+        self.moved += abs(charge)
+        self._age += abs(charge) / _SMOOTHING_CHARGE + duration_s / _SMOOTHING_S
+        now = np.empty_like(self._smoothed)
+        now[:, 0], now[:, 1], now[:, 2] = self.charge, readings.voltage_v, readings.rate_c
+        now[:, 3], now[:, 4:] = transfer_shape(readings.rate_c), self._model.lagged_c
+        self._smoothed += (np.expm1(-self._age) * readings.usable)[:, None] * (self._smoothed - now)
+        self._age[readings.usable] = 0
+        self.read |= readings.usable
+
+    def interrupt(self) -> None:
+        self._age[:], self.read[:], self._unbroken_s = np.inf, False, 0.0
+
+    def close(self) -> Floats:
+        """Returns each cell's charge from the reading of the last window to that of this one."""
+        charge: Floats = self._smoothed[:, 0] - self._behind
+        # Each cell counts from its own reading; what has flowed since then belongs to the next window.
+        self._smoothed[:, 0] -= self.charge
+        self._behind = self._smoothed[:, 0].copy()
+        self.elapsed_s = self.charge = self.moved = 0.0
+        self.read = np.zeros_like(self.read)
+        return charge
+
+    def operation(self, temperature_c: Floats) -> Operation:
+        model, loads = self._model, self._smoothed[:, 2:].copy()
+        unforgotten = np.append([0, 0], np.exp(-self._unbroken_s / model.time_constants_s))
+        return Operation(
+            self._smoothed[:, 1].copy(),
+            loads,
+            temperature_c,
+            *model.hysteresis(),
+            model.residual_share(),
+            (np.abs(loads[:, :1]) + 0.1) * unforgotten,
+        )
