@@ -11,12 +11,13 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
+from bmsd.cell.tables import OCV
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.regression import Regression
 from bmsd.estimation.capacity.voltage import SOC, profile_voltage
 from bmsd.estimation.capacity.window import Operation, Window
 from bmsd.estimation.memory import Parts, Remembering
-from bmsd.estimation.model import CellModel, Readings
+from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, CellModel, Readings
 from bmsd.estimation.rest import REST_RATE_C
 
 WINDOW_S = 300.0
@@ -41,8 +42,12 @@ class CapacityEstimator(Remembering):
         strangeness = profile.soc_std_floor if profile.is_generic else _ANOTHER_CELL_SOC_STD * another_cell
         self._tables = model.tables
         self._window = Window(model, cells)
-        self._curve = Regression(profile, model.tables, cells, tuning.CURVE, strangeness)
-        self._spans = Regression(profile, model.tables, cells, tuning.SPANS, strangeness)
+        low_v, high_v = model.tables.at(np.array([0.3, 0.8]), np.array(ASSUMED_TEMPERATURE_C))[:, OCV]
+        flat = high_v - low_v < tuning.FLAT_RISE_V
+        self._curve, self._spans = (
+            Regression(profile, model.tables, cells, trust, strangeness)
+            for trust in ((tuning.FLAT_CURVE, tuning.FLAT_SPANS) if flat else (tuning.CURVE, tuning.SPANS))
+        )
         self._blind_s = self._looked_at = 0.0
         self._recent = np.full((cells, GATE_WINDOWS), np.nan)
         self._temperature_c = np.full(cells, np.nan)

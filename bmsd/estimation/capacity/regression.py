@@ -175,6 +175,7 @@ class Regression(Remembering):
         variance[:, DISTORTIONS] = (self._trust.distortion_per_fade * self._fade()[:, None]) ** 2
         variance[:, DISTORTIONS] += tuning.LEAST_DISTORTION**2
         variance[:, DISTORTIONS] += (tuning.DISTORTION_PER_STRANGENESS * self._strangeness) ** 2
+        variance[:, DISTORTIONS.start + 1] *= self._trust.full_end_distortion**2
         return variance
 
     def _note_zone(self, cells: Mask, soc: Floats, soc_std: Floats) -> None:

@@ -12,15 +12,24 @@ class Trust(NamedTuple):
     """A worn cell's curve is not just the new one, shrunk."""
     least_std: float
     least_std_per_fade: float
+    full_end_distortion: float = 1.0
+    """Over that at the empty end."""
 
 
-CURVE = Trust(0.0036, 0.022, 0.0055, 0.039)
-SPANS = Trust(0.01, 0.036, 0.003, 0.0078)
+CURVE = Trust(0.0025, 0.022, 0.008, 0.15)
+SPANS = Trust(0.012, 0.045, 0.003, 0.0078)
+
+# Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
+# from full down to the slope near empty shows it.
+FLAT_RISE_V = 0.15
+"""A curve is flat if it rises less than this from 30 to 80 % SOC."""
+FLAT_CURVE = CURVE._replace(least_std=0.032)
+FLAT_SPANS = SPANS._replace(full_end_distortion=6.0)
 
 PRIOR_STD = 0.15
 OFFSET_STD_C = 0.0069
 OFFSET_WANDER_C_PER_HOUR = 1e-5
-COUNTING_NOISE = 0.002
+COUNTING_NOISE = 0.004
 LEAK_NOISE_PER_HOUR = 0.0003
 UNSEEN_DRAIN_C = 0.001
 """What a sensor may miss in a pack that has been idle for over a day."""
@@ -38,8 +47,6 @@ OCV_SPAN = 71.0
 LEAST_DISTORTION = 0.00088
 DISTORTION_PER_STRANGENESS = 0.65
 DISTORTION_SPAN = 5.9
-FULL_END_DISTORTION = 1.0
-"""Over that at the empty end: lithium that a cell loses shortens a flat curve at its top."""
 MIDDLE_DISTORTION = 0.97
 EMPTY_END, FULL_END = 0.094, 0.03
 """The SOC over which a distortion dies away at each end."""
@@ -54,13 +61,13 @@ LEAST_NOISE_V = 0.002
 SOC_NOISE = 0.0022
 SOC_NOISE_PER_FADE = 0.034
 SOC_NOISE_PER_STRANGENESS = 1.5
-SOC_NOISE_IN_KNEE = 0.49
+SOC_NOISE_IN_KNEE = 0.8
 """As a share of the SOC that is left."""
 INDEPENDENT_SPAN = 0.059
 """A window counts in full only if the SOC has moved this far: the model's error is much the same nearby."""
 REST_NOISE_FACTOR = 0.25
 
 KNEE_SOC = 0.06
-KNEE_BEND = 3.0
+KNEE_BEND = 5.0
 SYSTEMATIC_SHARE = 1.8
 STRANGER_SHRINKAGE = 1.2

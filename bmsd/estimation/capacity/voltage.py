@@ -78,7 +78,7 @@ def expect(
     weights[..., OCV_ERRORS] = 0.7 * error_v[..., None] * np.cos(np.pi * inside[..., None] * np.arange(3))
     distortions = [
         (1 - inside) * past_empty,
-        tuning.FULL_END_DISTORTION * inside * short_of_full,
+        inside * short_of_full,
         tuning.MIDDLE_DISTORTION * 4 * inside * (1 - inside),
     ]
     weights[..., DISTORTIONS] = np.stack(distortions, -1) * slope_v[..., None]
