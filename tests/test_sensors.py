@@ -192,7 +192,7 @@ def touched_rows(record):
     [
         "lg_hg2/hppc_m20c",
         "lg_hg2/us06_m20c",
-        "a123_plett/ocv_25c",
+        "a123_plett/ocv_45c",
         "cs2_35/cs2_35.new",
         "nasa_b0005/nasa_b0005.new",
     ],

@@ -12,6 +12,7 @@ from bmsd.estimation.screening.bounds import SUDDEN_C, Bounds, median
 
 _ALWAYS_POSSIBLE_V = 0.12
 _KNEE_V_PER_SOC = 20.0
+_CLIFF_V = 0.3
 _WORN = 5.0
 """A cell's resistance may be this many times the profile's."""
 _UNSETTLED = 1.5
@@ -103,8 +104,10 @@ class VoltageJumps(Remembering):
         idle_v = _ALWAYS_POSSIBLE_V + _UNSEEN_V_PER_HOUR * hours
         v_per_c = bounds.settled_v_per_c(sample.temperature_c)
         reach_v = idle_v + load_c * (_UNSETTLED * v_per_c + _KNEE_V_PER_SOC * hours)
-        # A cell may spring back from either knee.
+        # A cell may spring back from either knee, or be driven over its cliff.
         low_v, high_v = np.minimum(self.last_v, bounds.body_v[1]), np.maximum(self.last_v, bounds.body_v[0])
+        low_v -= _CLIFF_V * ((self.last_v < bounds.body_v[0]) & (reading_rate_c < 0))
+        high_v += _CLIFF_V * ((self.last_v > bounds.body_v[1]) & (reading_rate_c > 0))
         if np.count_nonzero(first):
             middle_v = median(voltage_v) if np.count_nonzero(~np.isnan(voltage_v)) > 2 else math.nan
             low_v[first] = np.fmax(middle_v, bounds.empty_v) - _FIRST_FROM_NEIGHBOURS_V
