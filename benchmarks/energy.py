@@ -57,17 +57,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=Path, required=True)
     parser.add_argument("--work", type=Path, required=True)
-    parser.add_argument("--built-in", action="store_true", help="use the chemistry and the label's Ah")
     options = parser.parse_args()
     with (options.cells / "index.csv").open(newline="") as file:
         records = [row for row in csv.DictReader(file) if row["role"] == "test" and row["kind"] in DRIVES]
     for record in records:
-        if options.built_in:
-            profile, capacity_ah = load_profile(record["chemistry"]), float(record["rated_ah"])
-        else:
-            profile = load_profile(str(options.work / f"{record['set']}.json"))
-            capacity_ah = profile.capacity_ah
-        spec = PackSpec(profile, capacity_ah, 1, limits=Limits(min_cell_v=float(record["v_min"])))
+        profile = load_profile(str(options.work / f"{record['set']}.json"))
+        spec = PackSpec(profile, profile.capacity_ah, 1, limits=Limits(min_cell_v=float(record["v_min"])))
         predicted, delivered = predicted_and_delivered_wh(
             record, score.load(options.cells / record["file"]), spec
         )
