@@ -27,6 +27,7 @@ GATE_TOLERANCE = 0.01
 KNOWN_STD = 0.06
 
 _LOOK_CHARGE = 0.005  # how often to look for the knee
+_LOOK_FALL_V = 0.08  # and how often once in it
 _LEAST_USE_C = 0.008  # less than this may be only the sensor's offset
 _LONGEST_BRIDGED_GAP_S = 5.0
 _NEAR_EMPTY, _NEAR_FULL = 0.15, 0.97
@@ -34,7 +35,7 @@ _ANOTHER_CELL_SOC_STD = 0.015
 
 
 class CapacityEstimator(Remembering):
-    KEPT = ("_blind_s", "_looked_at")
+    KEPT = ("_blind_s", "_looked_at", "_in_knee")
     KEPT_PER_CELL = ("ratio", "ratio_std", "known", "_recent", "_temperature_c")
 
     def __init__(self, profile: Profile, model: CellModel, cells: int, another_cell: bool = False) -> None:
@@ -49,6 +50,7 @@ class CapacityEstimator(Remembering):
             for trust in ((tuning.FLAT_CURVE, tuning.FLAT_SPANS) if flat else (tuning.CURVE, tuning.SPANS))
         )
         self._blind_s = self._looked_at = 0.0
+        self._in_knee = False
         self._recent = np.full((cells, GATE_WINDOWS), np.nan)
         self._temperature_c = np.full(cells, np.nan)
 
@@ -88,7 +90,8 @@ class CapacityEstimator(Remembering):
         self._blind_s = 0.0
         window.add(duration_s, rate_c, readings)
         any_settled = settled.any()
-        if not any_settled and abs(window.charge - self._looked_at) < _LOOK_CHARGE:
+        falling = self._in_knee and window.fall_v() > _LOOK_FALL_V
+        if not (any_settled or falling) and abs(window.charge - self._looked_at) < _LOOK_CHARGE:
             return False
         self._looked_at = window.charge
         due = window.elapsed_s >= WINDOW_S and abs(window.charge) >= LEAST_WINDOW_CHARGE
@@ -97,7 +100,8 @@ class CapacityEstimator(Remembering):
         operation = window.operation(readings.temperature_c)
         knee = window.read & (operation.loads[:, 0] < -REST_RATE_C)
         knee &= operation.voltage_v < profile_voltage(self._tables, np.array(tuning.KNEE_SOC), operation)
-        if not (due or any_settled or knee.any()):
+        self._in_knee = bool(knee.any())
+        if not (due or any_settled or self._in_knee):
             return False
         self._close_window(operation, window.read & due, knee, settled & full, settled & (not full))
         return True
@@ -138,7 +142,8 @@ class CapacityEstimator(Remembering):
         self._recent[informed] = np.column_stack([self._recent[:, 1:], ratio])[informed]
         mean_ratio = self._recent.mean(axis=1, keepdims=True)
         converged = (np.abs(self._recent / mean_ratio - 1) <= GATE_TOLERANCE).all(axis=1)
-        passed = informed & (converged | at_an_end) & (std <= KNOWN_STD)
+        sure_enough = np.hypot(KNOWN_STD, tuning.CURVE.least_std_per_fade * (1 - ratio))
+        passed = informed & (converged | at_an_end) & (std <= sure_enough)
         self.ratio = np.where(passed | (informed & ~self.known), ratio, self.ratio)
         # While the gate holds the old figure, the error bar covers the new one too.
         self.ratio_std = np.hypot(std, ratio - self.ratio)

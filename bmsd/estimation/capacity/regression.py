@@ -144,7 +144,7 @@ class Regression(Remembering):
             expected.slope_v[likeliest], 1e-3
         )
         soc = clamp(mean[:, SOC], 0.0, 1.0)
-        self._note_zone(cells, soc, np.where((knee | full)[cells], 2 * np.minimum(soc, 1 - soc), lasting_std))
+        self._note_zone(cells, soc, np.where((knee | full)[cells], np.minimum(soc, 1 - soc) / 2, lasting_std))
 
     def estimate(self) -> tuple[Floats, Floats]:
         """Capacity over rated capacity, and its standard deviation."""

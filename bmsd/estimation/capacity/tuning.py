@@ -16,8 +16,8 @@ class Trust(NamedTuple):
     """Over that at the empty end."""
 
 
-CURVE = Trust(0.0025, 0.022, 0.008, 0.15)
-SPANS = Trust(0.012, 0.045, 0.003, 0.0078)
+CURVE = Trust(0.0025, 0.022, 0.008, 0.21)
+SPANS = Trust(0.01, 0.045, 0.003, 0.0078)
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
@@ -29,7 +29,7 @@ FLAT_SPANS = SPANS._replace(full_end_distortion=6.0)
 PRIOR_STD = 0.15
 OFFSET_STD_C = 0.0069
 OFFSET_WANDER_C_PER_HOUR = 1e-5
-COUNTING_NOISE = 0.004
+COUNTING_NOISE = 0.003
 LEAK_NOISE_PER_HOUR = 0.0003
 UNSEEN_DRAIN_C = 0.001
 """What a sensor may miss in a pack that has been idle for over a day."""
@@ -61,7 +61,7 @@ LEAST_NOISE_V = 0.002
 SOC_NOISE = 0.0022
 SOC_NOISE_PER_FADE = 0.034
 SOC_NOISE_PER_STRANGENESS = 1.5
-SOC_NOISE_IN_KNEE = 0.8
+SOC_NOISE_IN_KNEE = 0.5
 """As a share of the SOC that is left."""
 INDEPENDENT_SPAN = 0.059
 """A window counts in full only if the SOC has moved this far: the model's error is much the same nearby."""

@@ -31,14 +31,14 @@ class Window(Remembering):
     """Voltage, load and charge pass through one filter, so they stay a set however seldom a cell is read."""
 
     KEPT = ("elapsed_s", "charge", "moved", "_unbroken_s")
-    KEPT_PER_CELL = ("_smoothed", "_age", "_behind", "read")
+    KEPT_PER_CELL = ("_smoothed", "_age", "_behind", "_closing_v", "read")
 
     def __init__(self, model: CellModel, cells: int) -> None:
         self._model = model
         self.elapsed_s = self.charge = self.moved = self._unbroken_s = 0.0
         self._smoothed = np.zeros((cells, 4 + len(model.time_constants_s)))
         self._age = np.full(cells, np.inf)
-        self._behind = np.zeros(cells)
+        self._behind, self._closing_v = np.zeros((2, cells))
         self.read: Mask = np.zeros(cells, dtype=bool)
 
     def add(self, duration_s: float, rate_c: float, readings: Readings) -> None:
@@ -55,6 +55,10 @@ class Window(Remembering):
         self._age[readings.usable] = 0
         self.read |= readings.usable
 
+    def fall_v(self) -> float:
+        """The most that any cell's voltage has fallen in this window."""
+        return float((self._closing_v - self._smoothed[:, 1]).max())
+
     def interrupt(self) -> None:
         self._age[:], self.read[:], self._unbroken_s = np.inf, False, 0.0
 
@@ -63,7 +67,7 @@ class Window(Remembering):
         charge: Floats = self._smoothed[:, 0] - self._behind
         # Each cell counts from its own reading; what has flowed since then belongs to the next window.
         self._smoothed[:, 0] -= self.charge
-        self._behind = self._smoothed[:, 0].copy()
+        self._behind, self._closing_v = self._smoothed[:, :2].T.copy()
         self.elapsed_s = self.charge = self.moved = 0.0
         self.read = np.zeros_like(self.read)
         return charge
