@@ -1,10 +1,17 @@
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from bmsd.cell.profile import load_profile
 from tests.support import bmsd
 
-settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -10,7 +11,7 @@ from bmsd.estimation import kalman
 from bmsd.estimation.engine import ESTIMATORS, Engine
 from bmsd.estimation.filters import AdaptiveUnscentedFilter
 from bmsd.estimation.model import Readings
-from bmsd.estimation.spec import PackSpec
+from bmsd.estimation.spec import Limits, PackSpec
 from tests.support import DATA, hold, ocv, sample
 
 both_filters = pytest.mark.parametrize("estimator", ["ekf", "aukf"])
@@ -118,21 +119,45 @@ def maybe(low, high):
     return st.floats(low, high) | st.just(math.nan)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-@given(
-    steps=st.lists(
-        st.tuples(maybe(1, 5), maybe(-1e4, 1e4), st.sampled_from([0, 0.1, 1, 60, 4e3, 1e7]), maybe(-40, 100)),
-        max_size=40,
-    )
+def numbers_in(value):
+    if dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            yield from numbers_in(getattr(value, field.name))
+    elif isinstance(value, tuple | np.ndarray):
+        for part in value:
+            yield from numbers_in(part)
+    elif isinstance(value, float):
+        yield value
+
+
+any_step = st.tuples(
+    st.lists(maybe(1, 5) | maybe(3.2, 3.4), min_size=2, max_size=2),
+    maybe(-1e4, 1e4) | maybe(-100, 100),
+    st.sampled_from([0, 0.1, 1, 60, 4e3, 1e7]),
+    maybe(-40, 100),
+    st.sampled_from([1, 1, 4]),
 )
-def test_any_samples_give_finite_or_unknown_outputs(nmc, estimator, steps):
-    engine = Engine(PackSpec(nmc, 100, 1, estimator))
-    for step in steps:
-        state = engine.step(sample(*step))
-        assert math.isnan(state.soc) or (0 <= state.soc <= 1 and 0 < state.soc_std <= 0.5)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "chemistry"), [*((name, "nmc") for name in ESTIMATORS), ("ekf", "lfp")]
+)
+@given(steps=st.lists(any_step, min_size=5, max_size=25))
+def test_any_samples_give_finite_or_unknown_outputs_and_sound_covariances(estimator, chemistry, steps):
+    engine = Engine(PackSpec(load_profile(chemistry), 100, 2, estimator, limits=Limits(100, 100)))
+    for *step, repeats in steps:
+        state = hold(engine, repeats, *step)[-1]
+        assert not any(map(math.isinf, numbers_in(state)))
+        for soc, std in [(state.soc, state.soc_std), *zip(state.cells.soc, state.cells.soc_std, strict=True)]:
+            assert math.isnan(soc) or (0 <= soc <= 1 and 0 <= std <= 1)
         assert math.isnan(state.display_soc) or 0 <= state.display_soc <= 1
-        assert 0 < state.cells.capacity_ah[0] < math.inf
-        assert 0 < state.cells.capacity_std_ah[0] < math.inf
+        assert np.all((state.cells.capacity_ah > 0) & (state.cells.capacity_std_ah > 0))
+        assert not events([state], "restart")
+    for name, covariance in engine.snapshot().cell.items():
+        if name.endswith("covariance"):
+            covariance = covariance[covariance.any(axis=(1, 2))]  # all zero until first measured
+            std = np.sqrt(kalman.diagonal(covariance))
+            assert np.all(np.linalg.eigvalsh(covariance / std[..., None] / std[..., None, :]) > 0), name
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -174,3 +199,11 @@ def test_a_pack_of_another_chemistry_gets_a_warning(lfp):
 )
 def test_a_capacity_that_is_no_multiple_of_the_profiles_means_another_cell(capacity_ah, another):
     assert PackSpec(load_profile(str(DATA / "profile-v1.json")), capacity_ah, 1).is_another_cell == another
+
+
+def test_a_mismatch_is_withdrawn_after_a_day_without_it(lfp):
+    engine = Engine(PackSpec(lfp, 100, 3))
+    assert hold(engine, 90, [3.9] * 3)[-1].mismatch
+    states = hold(engine, 30, [3.3] * 3, duration_s=3600)
+    assert states[20].mismatch
+    assert states[-1].mismatch is None

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from tests.support import BMSD, ROOT, shared
+from tests.support import BMSD, ROOT, bmsd, read_csv, shared
 
 
 def test_score(tmp_path):
@@ -24,3 +24,13 @@ def test_score(tmp_path):
         assert rmse <= limit
         assert covered >= 0.85
         assert std <= 2 * limit + 1
+
+
+def test_the_error_bar_holds_with_a_profile_from_a_slow_run_and_pulses_alone(tmp_path):
+    folder, profile, states = shared("cells/lg_hg2"), tmp_path / "cell.json", tmp_path / "states.csv"
+    records = folder / "ocv_25c.csv.gz", folder / "hppc_25c.csv.gz"
+    assert "holds a load for long" in bmsd("fit", *records, "--chemistry", "nmc", "--out", profile).stdout
+    bmsd("replay", folder / "us06_25c.csv.gz", "--cell", profile, "--out", states)
+    truth = np.loadtxt(folder / "us06_25c.csv.gz", delimiter=",", skiprows=1, usecols=4)
+    soc, std = np.array([(row["soc"], row["soc_std"]) for row in read_csv(states)], dtype=float).T
+    assert np.mean(np.abs(soc - truth) <= 2 * std) >= 0.85

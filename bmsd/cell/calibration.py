@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 from bmsd.cell import tables
 from bmsd.cell.fitting import (
     HYSTERESIS_SPAN,
@@ -24,6 +24,8 @@ _OCV_STD_V = 0.002
 _UNRESTED_OCV_STD_V = 0.01
 _RESISTANCE_STD = 0.01
 _SOC_STD_FLOOR = 0.005
+_UNDRIVEN_SOC_STD_FLOOR = 0.015
+_LEAST_DRIVE_SPAN = 0.3
 _SEEN_WITHIN = 0.02
 _LEAST_STEP_C = 0.2
 _LEAST_REST_S = 1000.0
@@ -98,6 +100,12 @@ def calibrate(
         notes.append(
             f"The current never steps by {_LEAST_STEP_C} C: resistances are mostly those of {built_in}."
         )
+    soc_std_floor = _SOC_STD_FLOOR
+    if not any(map(_sustains_a_load, records)):
+        soc_std_floor = _UNDRIVEN_SOC_STD_FLOOR
+        notes.append(
+            "No record holds a load for long: the error bar is wider. Add a drive or a plain discharge."
+        )
     span = " to ".join(f"{value:g}" for value in sorted({temperatures_c[0], temperatures_c[-1]}))
     notes.append(f"Away from {span} °C, resistance follows Arrhenius' law and the error bar widens.")
 
@@ -109,7 +117,7 @@ def calibrate(
         "ocv_std_v": rounded(ocv_std_v),
         "capacity_share": _capacity_shares(records, temperatures_c, generic),
         "resistance_std": resistance_std,
-        "soc_std_floor": _SOC_STD_FLOOR,
+        "soc_std_floor": soc_std_floor,
     }
     return Profile.model_validate(fields), fitted.records
 
@@ -145,10 +153,23 @@ def _travel(record: Record, direction: int) -> float:
     return float(np.max(soc - np.minimum.accumulate(soc)))
 
 
+def _rested(record: Record) -> Mask:
+    """The rows that follow a long rest."""
+    last_busy_s = np.maximum.accumulate(
+        np.where(np.abs(record.rate_c) < 0.01, record.time_s[0], record.time_s)
+    )
+    rested: Mask = record.time_s - last_busy_s >= _LEAST_REST_S
+    return rested
+
+
 def _rests_midway(record: Record) -> bool:
-    resting = (np.abs(record.rate_c) < 0.01) & (record.soc > 0.15) & (record.soc < 0.9)
-    last_busy_s = np.maximum.accumulate(np.where(resting, record.time_s[0], record.time_s))
-    return bool(np.max(record.time_s - last_busy_s) >= _LEAST_REST_S)
+    return bool(np.any(_rested(record) & (record.soc > 0.15) & (record.soc < 0.9)))
+
+
+def _sustains_a_load(record: Record) -> bool:
+    """Pulses from rest do not show the polarisation that builds up in a long discharge."""
+    stretches = np.split(record.soc, np.flatnonzero(np.diff(_rested(record))) + 1)
+    return not record.is_slow_run and max(map(np.ptp, stretches)) >= _LEAST_DRIVE_SPAN
 
 
 def _capacity_shares(

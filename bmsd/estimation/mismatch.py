@@ -19,6 +19,7 @@ _VOLTAGE_STEP_V = 0.002
 _STEPS_TO_JUDGE = 10
 _MOST_UNCOUNTED = 0.5
 _MOST_CONTRADICTIONS = 5
+_LONGEST_STEP_S = 3600.0
 _DAY_S = 86400.0
 
 
@@ -31,20 +32,23 @@ class MismatchWatch:
         self._outside_s = self._strange_s = self._contradictions = self._reversed_steps = 0.0
         self._last_v, self._last_c = np.full((2, cells), np.nan)
         self._counted_soc = self._counted_doubt = math.nan
-        self._counted_s = 0.0
+        self._counted_s = self._cleared_s = 0.0
         self.finding: str | None = None
-        """The first one, in words."""
+        """The first one, in words, until a day has passed without any."""
 
     def check_readings(self, duration_s: float, readings: Readings) -> None:
-        if self.finding or not readings.usable.any():
+        if not readings.usable.any():
             return
+        self._cleared_s += min(duration_s, _LONGEST_STEP_S)
+        if self._cleared_s > _DAY_S:
+            self.finding = None
         usable, voltage_v, rate_c, _ = readings
         above = (voltage_v > self._high_v + _BEYOND_FULL_V) & (rate_c < _LIGHT_LOAD_C)
         below = (voltage_v < self._low_v - _BELOW_EMPTY_V) & (rate_c > -_LIGHT_LOAD_C)
         most_outside = 2 * np.count_nonzero((above | below) & usable) > np.count_nonzero(usable)
         self._outside_s = (self._outside_s + min(duration_s, _PATIENCE_S / 5)) * most_outside
         if self._outside_s >= _PATIENCE_S:
-            self.finding = (
+            self._find(
                 f"its cells stand near {np.median(voltage_v[usable]):.2f} V, where {self._chemistry} rests "
                 f"between {self._low_v:.2f} and {self._high_v:.2f} V; check the chemistry"
             )
@@ -54,11 +58,12 @@ class MismatchWatch:
         if stepped.any():
             # Agreeing steps are remembered too, so that a BMS whose voltages lag is not accused.
             vote = -float(np.sign(step_v * step_c)[stepped].mean())
-            self._reversed_steps = max(self._reversed_steps + vote, -10.0 * _STEPS_TO_JUDGE)
+            most = 10.0 * _STEPS_TO_JUDGE
+            self._reversed_steps = min(max(self._reversed_steps + vote, -most), most)
         np.copyto(self._last_v, voltage_v, where=usable)
         np.copyto(self._last_c, rate_c, where=usable)
         if self._reversed_steps >= _STEPS_TO_JUDGE:
-            self.finding = "its voltage falls when it should be charging; the current's sign looks reversed"
+            self._find("its voltage falls when it should be charging; the current's sign looks reversed")
 
     def check_filter(self, duration_s: float, strangeness: Floats, contradicted: Mask) -> None:
         """`contradicted` are the cells that started again in this step."""
@@ -85,4 +90,4 @@ class MismatchWatch:
             )
 
     def _find(self, finding: str) -> None:
-        self.finding = self.finding or finding
+        self.finding, self._cleared_s = self.finding or finding, 0.0
