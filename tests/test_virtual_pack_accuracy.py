@@ -12,6 +12,7 @@ from bmsd.service.assembly import pack_decoder, pack_spec
 from bmsd.service.config import Config
 from bmsd.simulators import frames
 from bmsd.simulators.pack import Scenario, simulate
+from tests.virtual import sample_of, spec_of
 
 
 def run(scenario, seconds, **settings):
@@ -50,10 +51,22 @@ def test_starts_under_load_without_a_guess(chemistry):
     assert std[-1].max() < (0.2 if chemistry == "lfp" else 0.08)
 
 
+def run_coarsely(scenario, seconds, estimator, step_s=15):
+    """Without frames and in longer steps, as hours at 1 Hz would take minutes."""
+    engine, truths = Engine(spec_of(scenario, estimator=estimator)), simulate(scenario)
+    for _ in range(seconds // step_s):
+        step = list(islice(truths, step_s))
+        currents_a = np.concatenate([second.sensed_current_a for second in step])
+        yield (
+            engine.step(sample_of(replace(step[-1], duration_s=step_s, sensed_current_a=currents_a))),
+            step[-1],
+        )
+
+
 @pytest.mark.parametrize(("load", "estimator", "hours"), [("cccv", "ekf", 12), ("drive", "aukf", 10)])
 def test_finds_aged_capacities_in_three_cycles(load, estimator, hours):
     scenario = Scenario(cells=8, load=load, soc=0.9, health=(0.8, 0.9))
-    steps = list(islice(run(scenario, hours * 3600, estimator=estimator), 0, None, 60))
+    steps = list(run_coarsely(scenario, hours * 3600, estimator))[::4]
     (first, _), (last, truth) = steps[0], steps[-1]
     assert np.all(first.cells.capacity_ah == 100)
     assert np.isnan(first.cells.soh).all()
