@@ -104,26 +104,30 @@ class Gateway:
 
 async def main(days, path):
     gateway, faults, daily_mb, resident_mb = Gateway(path), Counter(), [], []
+    grown_mb = Counter()
     for day in range(days):
         measured = day % MEASURED_EVERY_DAYS == 15
         fault = FAULTS[day // 5 % len(FAULTS)] if day % 5 == 4 and not measured else None
         faults.update([fault] if fault else [])
-        before_mb = written_mb()
+        before_mb, boots = written_mb(), gateway.boots
         await gateway.live_a_day(day, fault, SAVE_INTERVAL_S if measured else LONG_STEP_S)
         resident_mb.append(memory_mb())
+        if day > days // 6:
+            # A real restart is a new process. Here it leaves the old gauge's pages with the allocator.
+            grown_mb["running" if gateway.boots == boots else "restarts"] += resident_mb[-1] - resident_mb[-2]
         if measured:
             daily_mb.append(written_mb() - before_mb)
             print(f"day {day}: {daily_mb[-1]:.1f} MB written, {resident_mb[-1]:.1f} MB resident", flush=True)
     await gateway.keeper.close()
-    state, growth_mb = gateway.gauge.state, resident_mb[-1] - resident_mb[days // 6]
+    state = gateway.gauge.state
     print(f"{faults.total()} days with a fault: {dict(faults)}")
-    print(f"memory: {growth_mb:+.1f} MB from day {days // 6} to {days}")
+    print(f"memory from day {days // 6}:", ", ".join(f"{when} {mb:+.1f} MB" for when, mb in grown_mb.items()))
     print(f"store: {path.stat().st_size / 1e3:.0f} kB, {len(gateway.gauge.history)} entries of history")
     print(f"truth within 2 sigma: {gateway.inside / gateway.estimates:.1%}")
     print(f"capacity: within {np.max(abs(state.cells.capacity_ah / gateway.pack.cells.capacity_ah - 1)):.1%}")
     assert min(daily_mb) > 0, "--folder is not on a disk"
     assert max(daily_mb) < MOST_MB_A_DAY
-    assert growth_mb < MOST_GROWTH_MB
+    assert grown_mb["running"] < MOST_GROWTH_MB
 
 
 if __name__ == "__main__":
