@@ -17,7 +17,7 @@ class Trust(NamedTuple):
 
 
 CURVE = Trust(0.0025, 0.022, 0.008, 0.21)
-SPANS = Trust(0.01, 0.045, 0.003, 0.0078)
+SPANS = Trust(0.015, 0.045, 0.003, 0.0078)
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
