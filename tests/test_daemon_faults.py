@@ -39,7 +39,8 @@ def test_totals_and_the_last_known_soc_survive_kill_9(tmp_path):
     with live.mosquitto(tmp_path, port), live.Subscriber(port) as heard:
 
         def totals():
-            return [json.loads(text)["discharged_ah"] for text in heard.texts(STATE)]
+            published = [json.loads(text)["discharged_ah"] for text in heard.texts(STATE)]
+            return [total for total in published if total is not None]  # unknown until the first save
 
         for _ in range(2):
             before = max(totals(), default=0)
