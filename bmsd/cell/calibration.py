@@ -169,7 +169,7 @@ def _rests_midway(record: Record) -> bool:
 def _sustains_a_load(record: Record) -> bool:
     """Pulses from rest do not show the polarisation that builds up in a long discharge."""
     stretches = np.split(record.soc, np.flatnonzero(np.diff(_rested(record))) + 1)
-    return not record.is_slow_run and max(map(np.ptp, stretches)) >= _LEAST_DRIVE_SPAN
+    return not record.is_slow_run and float(max(map(np.ptp, stretches))) >= _LEAST_DRIVE_SPAN
 
 
 def _capacity_shares(

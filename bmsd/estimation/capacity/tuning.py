@@ -16,8 +16,8 @@ class Trust(NamedTuple):
     """Over that at the empty end."""
 
 
-CURVE = Trust(0.0025, 0.022, 0.008, 0.21)
-SPANS = Trust(0.015, 0.045, 0.003, 0.0078)
+CURVE = Trust(fade_noise=0.0025, distortion_per_fade=0.022, least_std=0.008, least_std_per_fade=0.21)
+SPANS = Trust(fade_noise=0.015, distortion_per_fade=0.045, least_std=0.003, least_std_per_fade=0.0078)
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
@@ -66,8 +66,12 @@ SOC_NOISE_IN_KNEE = 0.5
 INDEPENDENT_SPAN = 0.059
 """A window counts in full only if the SOC has moved this far: the model's error is much the same nearby."""
 REST_NOISE_FACTOR = 0.25
+"""On the variance, at a rest."""
 
 KNEE_SOC = 0.06
 KNEE_BEND = 5.0
+"""The root by which the resistances' last rise is crowded toward empty."""
 SYSTEMATIC_SHARE = 1.8
+"""The least error bar, over what the lasting errors of the zones seen so far would give."""
 STRANGER_SHRINKAGE = 1.2
+"""How hard those errors pull the capacity toward the rated one, with another cell's profile."""
