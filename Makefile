@@ -8,7 +8,7 @@ demo: .venv/installed-demo
 	$(BIN)/bmsd demo $(ARGS)
 
 test: lint
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

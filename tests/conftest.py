@@ -32,3 +32,9 @@ def virtual(tmp_path_factory):
     files = ["--out", "pack.log", "--truth", "truth.csv", "--config-out", "pack.toml"]
     bmsd("simulate", "--cells", 4, "--duration", 120, *files, cwd=folder)
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no worker is left with one at the end."""
+    longest = ["test_guest", "test_real_cells", "test_race_car", "test_install", "test_virtual_pack_accuracy"]
+    items.sort(key=lambda item: longest.index(item.path.stem) if item.path.stem in longest else len(longest))
