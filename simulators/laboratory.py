@@ -25,13 +25,23 @@ def _pulses(cell: VirtualPack) -> Iterator[Step]:
             yield from hold(cell, 0, 40, 5)
 
 
-_TESTS: dict[str, Callable[[VirtualPack], Iterator[Step]]] = {"slow": _slow_cycle, "pulses": _pulses}
+def _plain_cycle(cell: VirtualPack) -> Iterator[Step]:
+    yield from move_to(cell, 0.1, 0.5, 60)
+    yield from hold(cell, 0, 1800, 120)
+    yield from move_to(cell, 0.9, 0.3, 60)
+
+
+_TESTS: dict[str, Callable[[VirtualPack], Iterator[Step]]] = {
+    "slow": _slow_cycle,
+    "pulses": _pulses,
+    "cycle": _plain_cycle,
+}
 
 
 def write_records(
     folder: Path, chemistry: str, capacity_ah: float, temperatures_c: tuple[float, ...] = (25.0,)
 ) -> list[Path]:
-    """A slow cycle and a pulse test at each temperature, from full, with the cycler's count as soc_ref."""
+    """A slow cycle, pulses and a plain cycle at each temperature, from full, with soc_ref."""
     paths = []
     for ambient_c in temperatures_c:
         for name, test in _TESTS.items():

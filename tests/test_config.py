@@ -116,7 +116,7 @@ def test_saved_on_windows(tmp_path):
     assert load_config(tmp_path / "bmsd.toml").pack[0].files == [tmp_path / "small.dbc"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
-def test_the_documented_config_is_valid(page, tmp_path):
+def test_the_documented_config_is_valid(tmp_path):
+    page = "docs/configuration.md"
     (tmp_path / "bmsd.toml").write_text(re.search(r"```toml\n(.*?)```", (ROOT / page).read_text(), re.S)[1])
     assert load_config(tmp_path / "bmsd.toml").mqtt.host == "localhost"

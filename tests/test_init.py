@@ -45,11 +45,15 @@ def test_init_writes_a_short_config_that_check_passes(race_car):
     assert "ok    sign" in checked
 
 
-def test_check_finds_a_reversed_sign_and_a_missing_signal(race_car, tmp_path):
+def test_check_finds_a_reversed_sign_a_wrong_chemistry_and_a_missing_signal(race_car, tmp_path):
     folder, log, _ = race_car
     text = (folder / "bmsd.toml").read_text().replace("my car.dbc", str(folder / "my car.dbc"))
     (tmp_path / "x.toml").write_text(text.replace('"discharge"', '"charge"'))
     assert "FAIL  sign" in bmsd("check", "--config", tmp_path / "x.toml", "--log", log, status=2).stdout
+    (tmp_path / "y.toml").write_text(text.replace('"nmc"', '"lto"'))
+    assert (
+        "check the chemistry" in bmsd("check", "--config", tmp_path / "y.toml", "--log", log, status=2).stdout
+    )
     at_rest = shared("can/uwaterloo/toronto-rest.log.gz")
     said = bmsd("check", "--config", tmp_path / "x.toml", "--log", at_rest, status=2).stdout
     assert "no reading of IVT_Result_I.IVT_I" in said

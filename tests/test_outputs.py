@@ -241,6 +241,7 @@ def test_status_in_a_terminal(tmp_path):
     with Outputs([feed_of(cells=odd, findings=Findings(alerts=(alert,))), parked, Feed("new")]) as outputs:
         file = config(tmp_path, f'[http]\nlisten = "127.0.0.1:{outputs.port}"')
         boat, van = " ".join(bmsd("status", "--config", file).stdout.split()).split("van: ")
+        bmsd("status", "--url", f"{outputs.url}/api/state")
         assert "not that of bmsd" in bmsd("status", "--url", f"{outputs.url}/other", status=2).stderr
     for words in ("SOC 55.0 ± 5.0 %", "The BMS says 60.0 %", "* 3.400", "critical: [bold] [2JCell 3 is low."):
         assert words in boat

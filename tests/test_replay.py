@@ -204,3 +204,18 @@ def test_a_log_replays_from_its_dbc_as_from_its_config(virtual):
     told = replay_json(log, "--config", virtual / "pack.toml", "--estimator", "aukf")
     for name in ("cells", "discharged_ah", "last_cell_v", "soc_last"):
         assert found[name] == told[name]
+
+
+def test_says_when_the_data_stops_before_the_file_does(tmp_path):
+    rows = [f"{5000 + second},0.009,{3.8 if second < 100 else ''}\n" for second in range(140)]
+    (tmp_path / "x.csv").write_text("time_s,current_a,voltage_v\n" + "".join(rows))
+    assert (
+        "missing for the last 40 s"
+        in bmsd("replay", tmp_path / "x.csv", "--cell", "nmc", "--capacity-ah", 3).stderr
+    )
+
+
+def test_a_sensor_offset_at_rest_is_no_charge_with_a_time_to_full(nmc):
+    engine = Engine(PackSpec(nmc, 100, 1))
+    state = [engine.step(sample(3.8, 0.3, 10)) for _ in range(30)][-1]
+    assert math.isnan(state.energy.time_to_full_s)

@@ -177,11 +177,11 @@ def _below_full_ah(test: Measurement, curve: _GenericCurve, capacity_ah: float) 
 
 
 def _capacity_by_reference(tests: Sequence[Measurement]) -> float | None:
-    """Charge over SOC, on each record's way down to its lowest point."""
+    """Charge over SOC, on each record's longest way down."""
     found = []
     for test in tests:
         if test.has_soc_ref:
-            lowest = int(np.argmin(test.soc_ref))
+            lowest = int(np.argmax(np.maximum.accumulate(test.soc_ref) - test.soc_ref))
             highest = int(np.argmax(test.soc_ref[: lowest + 1]))
             if (span := test.soc_ref[highest] - test.soc_ref[lowest]) >= 0.2:
                 found.append((test.charge_ah[highest] - test.charge_ah[lowest]) / span)

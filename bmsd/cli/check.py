@@ -70,9 +70,9 @@ def _check_pack(pack: "PackConfig", place: str, log: Path | None, seconds: float
         yield from verdicts.bus_verdicts(bus, frames, signal_map.frame_ids(number))
     if any(signal_map.frame_ids(number) & frames.payloads.keys() for number, frames in enumerate(heard)):
         duration_s = max(frames.duration_s for frames in heard)
-        yield from verdicts.signal_verdicts(
-            Survey(signal_map, heard, spec.max_current_a), duration_s, spec.max_current_a
-        )
+        survey = Survey(signal_map, heard, spec.max_current_a)
+        yield from verdicts.signal_verdicts(survey, duration_s, spec.max_current_a)
+        yield from verdicts.chemistry_verdicts(survey, spec.profile)
 
 
 def _from_log(pack: "PackConfig", log: Path) -> list["Traffic"]:

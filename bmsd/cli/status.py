@@ -39,7 +39,8 @@ def _checked(url: str) -> str:
     try:
         parts = urlsplit(url if "://" in url else f"http://{url}")
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and not parts.username:
-            return f"{parts.scheme}://{parts.netloc}{parts.path.rstrip('/')}"
+            page = parts.path.rstrip("/").removesuffix("/api/state").removesuffix("/metrics")
+            return f"{parts.scheme}://{parts.netloc}{page}"
     except ValueError:
         pass
     raise InputError("--url: not a plain address; write it like http://127.0.0.1:9470")

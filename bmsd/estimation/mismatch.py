@@ -23,12 +23,24 @@ _LONGEST_STEP_S = 3600.0
 _DAY_S = 86400.0
 
 
+def believable_v(profile: Profile) -> tuple[float, float]:
+    """Where most cells of such a pack stand, under a light load."""
+    return float(np.min(profile.ocv_v)) - _BELOW_EMPTY_V, float(np.max(profile.ocv_v)) + _BEYOND_FULL_V
+
+
+def wrong_chemistry(profile: Profile, median_v: float) -> str:
+    return (
+        f"its cells stand near {median_v:.2f} V, where {profile.chemistry} rests between "
+        f"{np.min(profile.ocv_v):.2f} and {np.max(profile.ocv_v):.2f} V; check the chemistry"
+    )
+
+
 class MismatchWatch:
     """A finding needs most of the cells, as one odd cell is that cell's trouble and not the profile's."""
 
     def __init__(self, profile: Profile, cells: int) -> None:
-        self._chemistry = profile.chemistry
-        self._low_v, self._high_v = float(np.min(profile.ocv_v)), float(np.max(profile.ocv_v))
+        self._profile = profile
+        self._low_v, self._high_v = believable_v(profile)
         self._outside_s = self._strange_s = self._contradictions = self._reversed_steps = 0.0
         self._last_v, self._last_c = np.full((2, cells), np.nan)
         self._counted_soc = self._counted_doubt = math.nan
@@ -43,15 +55,12 @@ class MismatchWatch:
         if self._cleared_s > _DAY_S:
             self.finding = None
         usable, voltage_v, rate_c, _ = readings
-        above = (voltage_v > self._high_v + _BEYOND_FULL_V) & (rate_c < _LIGHT_LOAD_C)
-        below = (voltage_v < self._low_v - _BELOW_EMPTY_V) & (rate_c > -_LIGHT_LOAD_C)
+        above = (voltage_v > self._high_v) & (rate_c < _LIGHT_LOAD_C)
+        below = (voltage_v < self._low_v) & (rate_c > -_LIGHT_LOAD_C)
         most_outside = 2 * np.count_nonzero((above | below) & usable) > np.count_nonzero(usable)
         self._outside_s = (self._outside_s + min(duration_s, _PATIENCE_S / 5)) * most_outside
         if self._outside_s >= _PATIENCE_S:
-            self._find(
-                f"its cells stand near {np.median(voltage_v[usable]):.2f} V, where {self._chemistry} rests "
-                f"between {self._low_v:.2f} and {self._high_v:.2f} V; check the chemistry"
-            )
+            self._find(wrong_chemistry(self._profile, float(np.median(voltage_v[usable]))))
 
         step_v, step_c = voltage_v - self._last_v, rate_c - self._last_c
         stepped = usable & (np.abs(step_c) > _CURRENT_STEP_C) & (np.abs(step_v) > _VOLTAGE_STEP_V)

@@ -24,15 +24,27 @@ def replay(
 ) -> dict[str, Any]:
     """Returns the summary's figures."""
     summary = Summary(spec)
+    elapsed_s = offline_s = 0.0
+    mismatch = None
     for sample in samples:
         state = engine.step(sample)
+        elapsed_s += sample.duration_s
+        offline_s = 0.0 if state.online else offline_s + sample.duration_s
+        mismatch = mismatch or state.mismatch
         for alert in summary.add(sample, state):
             if alert.kind != "profile_mismatch":  # which has the last word, below
-                log.warning("%s, at %.0f s: %s", path, state.time_s, alert.message, extra={"alert": alert})
+                log.warning("%s, after %.0f s: %s", path, elapsed_s, alert.message, extra={"alert": alert})
         for listener in listeners:
             listener(state)
     if summary.last is None:
         raise InputError(f"{path}: too short to hold one step; give a longer recording")
-    if summary.last.mismatch:
-        log.warning("%s: do not trust this estimate: %s", path, summary.last.mismatch)
+    if 0 < offline_s < elapsed_s:
+        log.warning(
+            "%s: the current or all cell voltages are missing for the last %.0f s, "
+            "so the last SOC is carried on from before",
+            path,
+            offline_s,
+        )
+    if mismatch:
+        log.warning("%s: do not trust this estimate: %s", path, mismatch)
     return summary.figures()

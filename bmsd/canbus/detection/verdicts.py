@@ -15,6 +15,8 @@ from bmsd.canbus.detection import physics
 from bmsd.canbus.detection.survey import Survey
 from bmsd.canbus.detection.traffic import Traffic
 from bmsd.canbus.settings import BusSettings
+from bmsd.cell.profile import Profile
+from bmsd.estimation.mismatch import believable_v, wrong_chemistry
 from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C
 
 Grade = Literal["ok", "warn", "FAIL"]
@@ -30,7 +32,7 @@ class Verdict(NamedTuple):
 
 def bus_verdicts(bus: BusSettings, traffic: Traffic, wanted: set[tuple[int, bool]]) -> Iterator[Verdict]:
     if traffic.failure:
-        yield Verdict("FAIL", bus.channel, traffic.failure)
+        yield Verdict("FAIL", bus.channel, f"{traffic.failure}. To test against a recording, give --log")
     elif not traffic.count:
         yield Verdict("FAIL", bus.channel, explain_silence(bus, traffic))
     elif wanted and not wanted & traffic.payloads.keys():
@@ -95,6 +97,18 @@ def signal_verdicts(survey: Survey, duration_s: float, max_current_a: float) -> 
     yield from _physics_verdicts(survey)
     for trouble in survey.troubles:
         yield Verdict("warn", "readings", trouble)
+
+
+def chemistry_verdicts(survey: Survey, profile: Profile) -> Iterator[Verdict]:
+    signal_map = survey.signal_map
+    cells = [each for quantity in _PER_CELL for each in survey.all(quantity)[: signal_map.cells]]
+    in_series = signal_map.cells // signal_map.strings
+    readings_v = [each.values for each in cells] or [survey.one(Quantity.PACK_VOLTAGE).values / in_series]
+    values_v = np.concatenate(readings_v)
+    values_v = values_v[(values_v >= VALID_CELL_V[0]) & (values_v <= VALID_CELL_V[1])]
+    low_v, high_v = believable_v(profile)
+    if len(values_v) and not low_v <= (median_v := float(np.median(values_v))) <= high_v:
+        yield Verdict("FAIL", "cell", wrong_chemistry(profile, median_v))
 
 
 def _span(quantity: Quantity, readings: list[physics.Series]) -> str:

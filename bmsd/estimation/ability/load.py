@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bmsd.estimation.memory import Remembering
 
-IDLE_C = 0.002
+IDLE_C = 0.004  # less may be only the sensor's offset
 _RECENT_S, _DISCHARGE_MEMORY_S = 300.0, 1200.0
 _INTERLUDE_S = 60.0
 """Braking or a halt up to this long is part of a discharge, and a cloud is part of a charge."""

@@ -152,7 +152,8 @@ class Regression(Remembering):
         precision = self._zone_precision
         centre = np.vecdot(precision, self._zone_soc) / np.maximum(precision.sum(axis=1), 1e-12)
         spread = np.maximum(np.vecdot(precision, (self._zone_soc - centre[:, None]) ** 2), 1e-6)
-        systematic_variance = 1 / (spread / tuning.SYSTEMATIC_SHARE**2 + tuning.PRIOR_STD**-2)
+        share = self._trust.stranger_systematic_share if self._strangeness else tuning.SYSTEMATIC_SHARE
+        systematic_variance = 1 / (spread / share**2 + tuning.PRIOR_STD**-2)
         # Weak evidence from a stranger's curve moves the capacity only part of the way from the rated one.
         doubt = bool(self._strangeness) * tuning.STRANGER_SHRINKAGE**2 / spread / tuning.PRIOR_STD**2
         ratio = 1 / (1 + (self.mean[:, SOC_PER_CHARGE] - 1) / (1 + doubt))

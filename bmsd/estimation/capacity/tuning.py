@@ -12,12 +12,26 @@ class Trust(NamedTuple):
     """A worn cell's curve is not just the new one, shrunk."""
     least_std: float
     least_std_per_fade: float
+    stranger_systematic_share: float
+    """SYSTEMATIC_SHARE with another cell's profile, whose curve a single rest can be far from."""
     full_end_distortion: float = 1.0
     """Over that at the empty end."""
 
 
-CURVE = Trust(fade_noise=0.0025, distortion_per_fade=0.022, least_std=0.008, least_std_per_fade=0.21)
-SPANS = Trust(fade_noise=0.015, distortion_per_fade=0.045, least_std=0.003, least_std_per_fade=0.0078)
+CURVE = Trust(
+    fade_noise=0.0025,
+    distortion_per_fade=0.022,
+    least_std=0.008,
+    least_std_per_fade=0.21,
+    stranger_systematic_share=1.4,
+)
+SPANS = Trust(
+    fade_noise=0.015,
+    distortion_per_fade=0.045,
+    least_std=0.003,
+    least_std_per_fade=0.0078,
+    stranger_systematic_share=2.0,
+)
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
@@ -73,5 +87,5 @@ KNEE_BEND = 5.0
 """The root by which the resistances' last rise is crowded toward empty."""
 SYSTEMATIC_SHARE = 1.8
 """The least error bar, over what the lasting errors of the zones seen so far would give."""
-STRANGER_SHRINKAGE = 1.2
+STRANGER_SHRINKAGE = 0.75
 """How hard those errors pull the capacity toward the rated one, with another cell's profile."""
