@@ -1,10 +1,12 @@
 """The field scenarios of benchmarks/field.py, the month cut short."""
 
 import functools
+from dataclasses import replace
 
 import pytest
 
 from benchmarks import field
+from bmsd.simulators.schedules import daily_cycles
 from tests.virtual import fitted_profile
 
 
@@ -49,3 +51,9 @@ def test_an_unseen_charge_is_found_within_a_minute(fitted):
     (figures,) = field.unseen_charge(fitted).values()
     assert figures["worst"] <= 3
     assert figures["soh moved"] < 0.2
+
+
+def test_the_error_bar_of_a_built_in_profile_holds_through_days_without_a_full_charge(lfp):
+    rig = field.Rig(replace(field.PACK, cells=4), lfp)
+    rig.run(daily_cycles(rig.pack, 3, step_s=900))
+    assert rig.run(daily_cycles(rig.pack, 2, step_s=900)).errors()["covered"] >= 0.9

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.baselines import BASELINES, OcvLookup
 from bmsd.estimation.capacity import CapacityEstimator
 from bmsd.estimation.filters import FILTERS
@@ -22,11 +23,13 @@ from bmsd.estimation.tuning import Tuning
 _FULL_CHARGE_NOISE_V = 0.01
 _EVIDENCE_INTERVAL_S = 20.0
 _COUNTING_NOISE_OF_STRINGS = 0.02  # they do not share the current evenly
+_AS_GOOD_AS_FULL = 0.97
+_COUNT_DRIFT_C, _MOST_DRIFT = 0.003, 0.25
 _UNMEASURED_LOAD_C = 0.2
 
 
 class Tracker(Remembering):
-    KEPT_PER_CELL = ("_last_temperature_c", "_voltage_precision", "_unasked_s")
+    KEPT_PER_CELL = ("_last_temperature_c", "_voltage_precision", "_unasked_s", "_since_full_s")
 
     def __init__(self, spec: PackSpec) -> None:
         self._spec, cells = spec, spec.channels
@@ -49,6 +52,7 @@ class Tracker(Remembering):
         self.capacity = CapacityEstimator(spec.profile, self.filter.model, cells, spec.is_another_cell)
         self._last_temperature_c = np.full(cells, ASSUMED_TEMPERATURE_C)
         self._voltage_precision, self._unasked_s = np.full((2, cells), np.inf)
+        self._since_full_s = np.zeros(cells)
         self.evidence: tuple[Floats, Floats] | None = None
         """The SOC by voltage alone and its precision, in the steps in which it was asked."""
 
@@ -87,7 +91,7 @@ class Tracker(Remembering):
             self._ask_voltage(duration_s, readings, settled)
         if self.capacity.step(duration_s, rate_c, readings, settled, finished):
             self.feed_capacity_back()
-        soc, soc_std = self._estimate()
+        soc, soc_std = self._estimate(duration_s)
         self.mismatch.check_count(duration_s, rate_c, soc, soc_std)
         if self._baseline is None:
             return soc, soc_std, tuple(events)
@@ -163,11 +167,15 @@ class Tracker(Remembering):
         if reason == "contradiction":
             self.capacity.lose_track(cells)
 
-    def _estimate(self) -> tuple[Floats, Floats]:
+    def _estimate(self, duration_s: float) -> tuple[Floats, Floats]:
         soc, soc_std = self.filter.estimate()
         if not self._spec.profile.is_generic:
             return soc, soc_std
         # A stranger's curve misleads alike in every cycle, which the filter takes for growing evidence.
-        # Its SOC is no surer than one voltage, and a count down from full with the capacity's doubt.
+        # Its SOC is no surer than one voltage, and a count down from full with that count's doubts.
+        self._since_full_s = (self._since_full_s + duration_s) * ~(soc > _AS_GOOD_AS_FULL)
         counted_variance = ((1 - soc) * self.capacity.ratio_std / self.capacity.ratio) ** 2
+        counted_variance += (
+            np.minimum(_COUNT_DRIFT_C * self._since_full_s / SECONDS_PER_HOUR, _MOST_DRIFT) ** 2
+        )
         return soc, np.maximum(soc_std, (self._voltage_precision + 1 / (counted_variance + 1e-12)) ** -0.5)
