@@ -1,6 +1,6 @@
 """bmsd's capacity against PyBaMM's, through the command line. Needs `pip install pybamm`.
 
-    python benchmarks/pybamm_truth.py WORK
+    python benchmarks/pybamm_truth.py WORK [CHEMISTRY...]
 
 The records and profiles in WORK are reused, so empty it when they or the fitting change.
 """
@@ -60,8 +60,8 @@ def replay(folder, name):
     return np.genfromtxt(out, delimiter=",", names=True, usecols=("time_s", "capacity_ah", "capacity_std_ah"))
 
 
-def main(work):
-    for chemistry in ("nmc", "lfp"):
+def main(work, chemistries):
+    for chemistry in chemistries or ("nmc", "lfp"):
         folder = work / chemistry
         if not (folder / "truth.json").exists():
             folder.mkdir(parents=True, exist_ok=True)
@@ -85,4 +85,4 @@ def main(work):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:])

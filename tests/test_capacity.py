@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from bmsd.estimation.engine import Engine
+from bmsd.estimation.spec import PackSpec
 from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
 from bmsd.simulators.schedules import charge_fully, float_at, hold, move_to
+from tests.support import ocv, sample
 from tests.virtual import fitted_profile, gauge, spec_of
 
 
@@ -87,3 +89,20 @@ def test_a_week_that_wears_nothing_moves_nothing(profile, week):
     assert last_cells(engine, schedule).soh == pytest.approx(
         before.soh, abs=0.01 if week == "cold" else 0.002
     )
+
+
+def test_a_restart_of_the_soc_filter_by_a_few_points_does_not_break_the_span(nmc):
+    def span_survives(soc_after):
+        engine = Engine(PackSpec(nmc.model_copy(update={"capacity_ah": 100, "ocv_std_v": tight}), 100, 1))
+        for _ in range(30):
+            engine.step(sample(ocv(nmc, 0.9), duration_s=60))
+        for _ in range(40):
+            if any(
+                event.reason == "contradiction"
+                for event in engine.step(sample(ocv(nmc, soc_after), -5.0, 10)).events
+            ):
+                return engine.snapshot().cell["capacity_spans.covariance"][0, 0, 0] < 0.1
+        return None
+
+    tight = [[0.002] * len(nmc.soc)] * len(nmc.temperature_c)
+    assert [span_survives(0.7), span_survives(0.4)] == [True, False]

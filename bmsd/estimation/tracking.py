@@ -23,6 +23,7 @@ from bmsd.estimation.tuning import Tuning
 _FULL_CHARGE_NOISE_V = 0.01
 _EVIDENCE_INTERVAL_S = 20.0
 _COUNTING_NOISE_OF_STRINGS = 0.02  # they do not share the current evenly
+_UNSEEN_CHARGE = 0.25
 _AS_GOOD_AS_FULL = 0.97
 _COUNT_DRIFT_C, _MOST_DRIFT = 0.003, 0.25
 _UNMEASURED_LOAD_C = 0.2
@@ -165,7 +166,8 @@ class Tracker(Remembering):
             Event(reason, tuple((np.flatnonzero(cells) + 1).tolist()), tuple(change[cells].tolist()))
         )
         if reason == "contradiction":
-            self.capacity.lose_track(cells)
+            # A smaller surprise is what a wrong capacity looks like, and just the evidence that mends it.
+            self.capacity.lose_track(cells & (np.abs(change) > _UNSEEN_CHARGE))
 
     def _estimate(self, duration_s: float) -> tuple[Floats, Floats]:
         soc, soc_std = self.filter.estimate()
