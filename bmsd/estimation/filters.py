@@ -27,7 +27,7 @@ from bmsd.estimation.model import (
     Readings,
     Secant,
 )
-from bmsd.estimation.rest import REST_RATE_C
+from bmsd.estimation.rest import IDLE_C, REST_RATE_C
 from bmsd.estimation.tuning import Tuning
 
 LONG_GAP_S = 30.0
@@ -99,11 +99,13 @@ class SocFilter(Remembering, ABC):
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         """Believe it, unless the next voltage rules it out."""
-        self.mean[cells, SOC] = soc[cells]
-        self.covariance[cells, SOC, :] = self.covariance[cells, :, SOC] = 0
-        self.covariance[cells, SOC, SOC] = std[cells] ** 2
+        kalman.free_state(self.mean, self.covariance, cells, SOC, soc[cells], std[cells])
         self.lost[cells] = True
         self._right_chance[cells], self._right_std[cells] = self._tuning.told_right_chance, std[cells]
+
+    def weigh_soc(self, cells: Mask, soc: Floats, variance: Floats) -> None:
+        """Weigh in a measurement of the SOC itself. The other cells' entries may be NaN."""
+        self._measure_state(cells, SOC, soc, variance)
 
     def predict(self, duration_s: Floats, rate_c: Floats, balancing: Mask | None = None) -> None:
         """A NaN rate is a gap."""
@@ -270,15 +272,16 @@ class SocFilter(Remembering, ABC):
         self._accept(*kalman.update(self.mean, self.covariance, projection, innovation, noise_variance))
 
     def _zero_sensor(self, duration_s: Floats, rate_c: Floats) -> None:
-        band_c = self._tuning.zero_band_c
-        self._quiet_s = (self._quiet_s + duration_s) * (np.abs(rate_c) < band_c)
+        self._quiet_s = (self._quiet_s + duration_s) * (np.abs(rate_c) < IDLE_C)
         variance = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET]
-        due = (self._quiet_s >= self._tuning.zero_time_s) & (variance > band_c**2)
+        due = (self._quiet_s >= self._tuning.zero_time_s) & (variance > IDLE_C**2)
         if due.any():
-            projection = kalman.Projection(
-                self.mean[:, SENSOR_OFFSET], variance, self.covariance[:, SENSOR_OFFSET]
-            )
-            self._update(due, projection, np.where(due, rate_c - projection.mean, 0.0), band_c**2)
+            self._measure_state(due, SENSOR_OFFSET, rate_c, IDLE_C**2)
+
+    def _measure_state(self, cells: Mask, state: int, value: Floats, variance: Floats | float) -> None:
+        row = self.covariance[:, state].copy()
+        projection = kalman.Projection(self.mean[:, state], row[:, state], row)
+        self._update(cells, projection, np.where(cells, value - projection.mean, 0.0), variance)
 
     def _contradicted(
         self, tracked: Mask, span_s: Floats, observation: Observation, secant: Secant, innovation_v: Floats

@@ -4,8 +4,8 @@ import math
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.memory import Remembering
+from bmsd.estimation.rest import IDLE_C
 
-QUIET_C = 0.004
 SETTLING_HOURS = 6.0
 LEAST_LOSS = 0.03
 MOST_SELF_DISCHARGE_PER_HOUR = 0.0025 / 24
@@ -24,7 +24,7 @@ class HiddenLoadWatch(Remembering):
         rate_c, hours = current_a / self._capacity_ah, duration_s / SECONDS_PER_HOUR
         if math.isnan(rate_c + soc):  # a gap explains any loss, and refutes no finding
             self._quiet_hours = 0.0
-        elif abs(rate_c) >= QUIET_C:
+        elif abs(rate_c) >= IDLE_C:
             self._quiet_hours = self._load_c = 0.0
         else:
             self._quiet_hours += hours

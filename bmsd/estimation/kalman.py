@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 
 SIGMA_SPREAD = 3.0
 """n + lambda of the scaled sigma points: 3 matches a Gaussian's fourth moment."""
@@ -35,6 +35,14 @@ def diagonal(covariance: Floats) -> Floats:
     """A writable view."""
     view: Floats = np.einsum("...ii->...i", covariance)
     return view
+
+
+def free_state(
+    mean: Floats, covariance: Floats, chosen: Mask, state: int, value: Floats | float, std: Floats | float
+) -> None:
+    """Set one state of the chosen filters, in place, and cut its ties to the other states."""
+    covariance[chosen, state, :] = covariance[chosen, :, state] = 0
+    mean[chosen, state], covariance[chosen, state, state] = value, np.square(std)
 
 
 def predict(mean: Floats, covariance: Floats, transition: Transition) -> tuple[Floats, Floats]:

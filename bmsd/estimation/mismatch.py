@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
-from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation.model import Readings
 
@@ -20,7 +20,6 @@ _STEPS_TO_JUDGE = 10
 _MOST_UNCOUNTED = 0.5
 _MOST_CONTRADICTIONS = 5
 _LONGEST_STEP_S = 3600.0
-_DAY_S = 86400.0
 
 
 def believable_v(profile: Profile) -> tuple[float, float]:
@@ -52,7 +51,7 @@ class MismatchWatch:
         if not readings.usable.any():
             return
         self._cleared_s += min(duration_s, _LONGEST_STEP_S)
-        if self._cleared_s > _DAY_S:
+        if self._cleared_s > SECONDS_PER_DAY:
             self.finding = None
         usable, voltage_v, rate_c, _ = readings
         above = (voltage_v > self._high_v) & (rate_c < _LIGHT_LOAD_C)
@@ -78,7 +77,7 @@ class MismatchWatch:
         """`contradicted` are the cells that started again in this step."""
         most_strange = 2 * np.count_nonzero(strangeness >= _PLAINLY_STRANGE) > len(strangeness)
         self._strange_s = (self._strange_s + duration_s) * most_strange
-        self._contradictions = self._contradictions * math.exp(-duration_s / _DAY_S)
+        self._contradictions = self._contradictions * math.exp(-duration_s / SECONDS_PER_DAY)
         self._contradictions += np.count_nonzero(contradicted) / len(contradicted)
         if self._strange_s >= _STRANGE_S:
             self._find("its resistance is over twice, or under half, the profile's; check the capacity")
@@ -90,7 +89,7 @@ class MismatchWatch:
         soc, soc_std = float(socs.sum()) / len(socs), float(soc_stds.sum()) / len(socs)
         self._counted_soc += rate_c * duration_s / SECONDS_PER_HOUR
         self._counted_s += duration_s
-        if math.isnan(self._counted_soc) or self._counted_s > _DAY_S:
+        if math.isnan(self._counted_soc) or self._counted_s > SECONDS_PER_DAY:
             self._counted_soc, self._counted_doubt, self._counted_s = soc, soc_std, 0.0
         elif abs(self._counted_soc - soc) > _MOST_UNCOUNTED + 2 * (self._counted_doubt + soc_std):
             self._find(

@@ -6,6 +6,8 @@ from bmsd.arrays import Floats, Mask
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import Readings
 
+IDLE_C = 0.004
+"""A smaller current may be only the sensor's offset."""
 REST_RATE_C = 0.03
 FIRST_RECALIBRATION_S = 600.0
 LAST_RECALIBRATION_S = 4 * 3600.0

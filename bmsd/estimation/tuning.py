@@ -35,9 +35,8 @@ class Tuning:
     capacity_span: float = 5.0
     offset_std_c: float = 0.0087
     offset_time_s: float = 7 * 86400.0
-    zero_band_c: float = 0.004
-    """A reading that stays this close to zero shows that the sensor's offset is no larger."""
     zero_time_s: float = 60.0
+    """A reading that stays next to zero for this long shows that the sensor's offset is no larger."""
 
     fast_resistance_std: float = 0.8
     """Wide, since busbars and contacts count too; every change of current reveals it."""

@@ -16,12 +16,13 @@ from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
 from bmsd.estimation.ability.cadence import Cadence
 from bmsd.estimation.ability.curves import read_off
 from bmsd.estimation.ability.limits import Window
-from bmsd.estimation.ability.load import IDLE_C, DischargeLoad, RecentLoad
+from bmsd.estimation.ability.load import DischargeLoad, RecentLoad
 from bmsd.estimation.ability.readings import LatestReadings
 from bmsd.estimation.filters import SocFilter
 from bmsd.estimation.full_charge import DEFAULT_TAIL_C
 from bmsd.estimation.memory import Parts
 from bmsd.estimation.model import FAST_SCALE, SHAPES, SLOW_SCALE
+from bmsd.estimation.rest import IDLE_C
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Energy, PackState
 

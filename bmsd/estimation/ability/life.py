@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmsd.cell.equations import SECONDS_PER_DAY
 from bmsd.estimation.ability.fade import Fade, fit_fade
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.spec import PackSpec
@@ -14,7 +15,6 @@ _POINTS, _LEAST_POINTS = 32, 8
 _FIRST_SPACING_CYCLES = 1.0
 _SETTLING_CYCLES = 3.0  # a capacity that has only just become known still moves, and that is no fade
 _LEAST_LOSS = 0.015
-_DAY_S = 86400.0
 _CHARGE, _DAYS, _CAPACITY = range(3)
 _UNKNOWN = Life()
 
@@ -52,7 +52,7 @@ class LifeHistory(Remembering):
         if np.count_nonzero(self._in_history) < len(self._in_history):
             self._in_history[:] = True
             self._clear()
-        self._days += watched_s / _DAY_S
+        self._days += watched_s / SECONDS_PER_DAY
         self._charge_ah += drawn_ah
         if math.isnan(soh + soh_std):
             return _UNKNOWN

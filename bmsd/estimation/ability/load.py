@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from bmsd.estimation.memory import Remembering
+from bmsd.estimation.rest import IDLE_C
 
-IDLE_C = 0.004  # less may be only the sensor's offset
 _RECENT_S, _DISCHARGE_MEMORY_S = 300.0, 1200.0
 _INTERLUDE_S = 60.0
 """Braking or a halt up to this long is part of a discharge, and a cloud is part of a charge."""
