@@ -1,32 +1,18 @@
 """The plain estimators, `coulomb` and `ocv`. The default filter runs beside them, for capacity and rests."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation.estimator import Estimate, Estimator
 from bmsd.estimation.filters import SocFilter
-from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import BRANCH_ERRORS, Readings
 
 
-class Baseline(Remembering, ABC):
-    @abstractmethod
-    def __init__(self, guide: SocFilter, guess: Floats) -> None: ...
-
-    @abstractmethod
-    def step(
-        self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, health: Floats
-    ) -> tuple[Floats, Floats]:
-        """SOC and its standard deviation. `settled` cells are at a rest or a finished charge."""
-
-    def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
-        """Take the owner's word, if the estimator has any use for it."""
-
-
-class CoulombCounter(Baseline):
+class CoulombCounter(Estimator):
     """Counting, with charge efficiency, self-discharge, the learned capacity and a correction at rest."""
 
     KEPT_PER_CELL = ("_soc", "_anchor_std", "_hours", "_charge", "_checked")
@@ -55,7 +41,7 @@ class CoulombCounter(Baseline):
 
     def step(
         self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, health: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> Estimate:
         guide_soc, guide_std = self._guide.estimate()
         hours = duration_s / SECONDS_PER_HOUR
         if np.isnan(rate_c):  # nothing to count: the guide knows how much a gap costs
@@ -81,10 +67,10 @@ class CoulombCounter(Baseline):
             # The same voltage, asked again, must not narrow the error bar again.
             std = np.sqrt(np.maximum((1 - gain) * variance, np.minimum(variance, noise)))
             self.set_soc(settled, clamp(self._soc + gain * (implied_soc - self._soc), 0.0, 1.0), std)
-        return self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(self._std(), 0.5))
+        return Estimate(self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(self._std(), 0.5)))
 
 
-class OcvLookup(Baseline):
+class OcvLookup(Estimator):
     """The terminal voltage, read off the OCV curve. Under load that is far off, and the bar says so."""
 
     _GRID = np.linspace(0, 1, 101)
@@ -97,8 +83,8 @@ class OcvLookup(Baseline):
 
     def step(
         self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, health: Floats
-    ) -> tuple[Floats, Floats]:
-        return self.look_up(duration_s, readings)
+    ) -> Estimate:
+        return Estimate(*self.look_up(duration_s, readings))
 
     def look_up(self, duration_s: float, readings: Readings) -> tuple[Floats, Floats]:
         observation, _ = self._guide.observe(readings)
@@ -119,4 +105,4 @@ class OcvLookup(Baseline):
         return self._soc + unknown, self._std + unknown
 
 
-BASELINES: dict[str, type[Baseline]] = {"coulomb": CoulombCounter, "ocv": OcvLookup}
+BASELINES: dict[str, Callable[[SocFilter, Floats], Estimator]] = {"coulomb": CoulombCounter, "ocv": OcvLookup}

@@ -22,6 +22,7 @@ from bmsd.estimation.state import CellStates, Event, PackState
 from bmsd.estimation.tracking import Tracker
 
 ESTIMATORS = (*FILTERS, *BASELINES)
+"""Those that need no trained model."""
 
 _UNTOLD_ABSENCE_S = 7 * 86400.0
 _OWNERS_SOC_STD = 0.02
@@ -154,9 +155,10 @@ class Engine:
         counted_a = sample.current_a if counted else 0.0
         rate_c = counted_a / max(pack.capacity_ah, 0.01 * spec.pack_capacity_ah)
         measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
+        fallback = tracker.fallback if counted else None
         return PackState(
             time_s=sample.time_s,
-            estimator=spec.estimator if counted else "ocv",
+            estimator=(fallback or spec).estimator if counted else "ocv",
             online=not (math.isnan(counted_a) or np.isnan(sample.voltage_v).all()),
             voltage_v=self._voltage_v(sample),
             current_a=sample.current_a,
@@ -174,6 +176,7 @@ class Engine:
             mismatch=tracker.mismatch.finding,
             mode=spec.mode,
             bms_soc=sample.bms.soc,
+            fallback=fallback,
         )
 
     def _voltage_v(self, sample: Sample) -> float:

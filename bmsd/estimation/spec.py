@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bmsd.cell.profile import Profile
+from bmsd.estimation.estimator import TrainedModel
 from bmsd.estimation.sample import MAX_RATE_C
 
 DEFAULT_ESTIMATOR = "ekf"
@@ -45,6 +46,8 @@ class PackSpec:
     """In parallel behind the one current sensor."""
     voltages: Voltages = "cells"
     measures_current: bool = True
+    model: TrainedModel | None = None
+    """Of the kind that `estimator` names, where that is a learned one."""
 
     @property
     def channels(self) -> int:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, Mask
 
 Reason = Literal["rest", "full_charge", "contradiction", "restart"]
 Severity = Literal["warning", "critical"]
@@ -112,9 +112,25 @@ class Findings:
 
 
 @dataclass(frozen=True, slots=True)
+class Fallback:
+    """The cells whose SOC a filter gave in this step, in place of the learned estimator."""
+
+    cells: Mask
+    learned: str
+    filter_name: str
+    reason: str
+
+    @property
+    def estimator(self) -> str:
+        """Of the pack."""
+        return self.filter_name if self.cells.all() else f"{self.learned}+{self.filter_name}"
+
+
+@dataclass(frozen=True, slots=True)
 class PackState:
     time_s: float
     estimator: str
+    """The one that gave this step's SOC, or two joined by a plus if the cells differ."""
     online: bool
     """Whether the current, where there is a sensor, and at least one cell voltage are known."""
     voltage_v: float
@@ -139,6 +155,14 @@ class PackState:
     life: Life = Life()
     totals: Totals = Totals()
     findings: Findings = Findings()
+    fallback: Fallback | None = None
+
+    @property
+    def cell_estimators(self) -> list[str]:
+        """The one that gave each cell's SOC."""
+        if (fallback := self.fallback) is None:
+            return [self.estimator] * len(self.cells.soc)
+        return [fallback.filter_name if fell else fallback.learned for fell in fallback.cells.tolist()]
 
     @property
     def power_w(self) -> float:

@@ -9,6 +9,7 @@ from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.baselines import BASELINES, OcvLookup
 from bmsd.estimation.capacity import CapacityEstimator
+from bmsd.estimation.estimator import Estimate, Estimator
 from bmsd.estimation.filters import FILTERS
 from bmsd.estimation.full_charge import DEFAULT_TAIL_C, FullChargeWatch
 from bmsd.estimation.memory import Parts, Remembering
@@ -17,7 +18,7 @@ from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.rest import RestWatch
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import DEFAULT_ESTIMATOR, PackSpec
-from bmsd.estimation.state import Event, Reason
+from bmsd.estimation.state import Event, Fallback, Reason
 from bmsd.estimation.tuning import Tuning
 
 _FULL_CHARGE_NOISE_V = 0.01
@@ -38,11 +39,15 @@ class Tracker(Remembering):
         tuning = Tuning()
         if spec.strings > 1:
             tuning = replace(tuning, counting_noise=_COUNTING_NOISE_OF_STRINGS)
-        make_filter = FILTERS.get(spec.estimator, FILTERS[DEFAULT_ESTIMATOR])
+        self._filter_name = spec.model.filter_name if spec.model else DEFAULT_ESTIMATOR
+        make_filter = FILTERS.get(spec.estimator, FILTERS[self._filter_name])
         self.filter = make_filter(spec.profile, guess, tuning, spec.is_another_cell)
-        self._baseline = (
-            BASELINES[spec.estimator](self.filter, guess) if spec.estimator in BASELINES else None
-        )
+        self._beside: Estimator | None = None
+        if spec.model:
+            self._beside = spec.model.estimator(self.filter, cells)
+        elif spec.estimator not in FILTERS:
+            self._beside = BASELINES[spec.estimator](self.filter, guess)
+        self.fallback: Fallback | None = None
         self._by_voltage = OcvLookup(self.filter, guess, _UNMEASURED_LOAD_C)
         self.mismatch = MismatchWatch(spec.profile, cells)
         self._rest = RestWatch(cells)
@@ -66,7 +71,7 @@ class Tracker(Remembering):
             "rest": self._rest,
             "full_charge": self.full_charge,
         }
-        return parts | ({self._spec.estimator: self._baseline} if self._baseline else {})
+        return parts | ({self._spec.estimator: self._beside} if self._beside else {})
 
     def step(self, sample: Sample, counted: bool) -> tuple[Floats, Floats, tuple[Event, ...]]:
         """SOC, its standard deviation, and the recalibrations. `counted`: the current is trusted."""
@@ -92,18 +97,35 @@ class Tracker(Remembering):
             self._ask_voltage(duration_s, readings, settled)
         if self.capacity.step(duration_s, rate_c, readings, settled, finished):
             self.feed_capacity_back()
+        other = self._step_beside(duration_s, rate_c, readings, settled)
         soc, soc_std = self._estimate(duration_s)
         self.mismatch.check_count(duration_s, rate_c, soc, soc_std)
-        if self._baseline is None:
+        if other is None:
             return soc, soc_std, tuple(events)
-        health = np.where(self.capacity.known, self.capacity.ratio, 1.0)
         # The events were the filter's, whose SOC is not the one published.
-        return *self._baseline.step(duration_s, rate_c, readings, settled, health), ()
+        if other.declined is None:
+            return other.soc, other.std, ()
+        return np.where(other.declined, soc, other.soc), np.where(other.declined, soc_std, other.std), ()
+
+    def _step_beside(
+        self, duration_s: float, rate_c: float, readings: Readings, settled: Mask
+    ) -> Estimate | None:
+        """The other estimator's figures, unless all that are published are the filter's."""
+        if self._beside is None:
+            return None
+        health = np.where(self.capacity.known, self.capacity.ratio, 1.0)
+        other = self._beside.step(duration_s, rate_c, readings, settled, health)
+        self.fallback = None
+        if other.declined is not None:
+            self.fallback = Fallback(other.declined, self._spec.estimator, self._filter_name, other.reason)
+            if other.declined.all():
+                return None
+        return None if self._beside.STEERS_FILTER else other
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         self.filter.set_soc(cells, soc, std)
-        if self._baseline:
-            self._baseline.set_soc(cells, soc, std)
+        if self._beside:
+            self._beside.set_soc(cells, soc, std)
 
     def feed_capacity_back(self) -> None:
         soc_per_charge = 1 / self.capacity.ratio

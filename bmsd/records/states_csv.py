@@ -53,9 +53,10 @@ class StatesCsv:
         if self._has_pack_row:
             rows.append(own_figures(state))
         time_s, mode = f"{state.time_s:.15g}", state.mode
-        numbers_format = f"{_FIRST_FORMAT},{state.estimator}{_LATER_FORMAT}"
+        estimators = [*state.cell_estimators, state.estimator]
         lines = []
         for row, values in enumerate(rows, 1):
+            numbers_format = f"{_FIRST_FORMAT},{estimators[row - 1]}{_LATER_FORMAT}"
             label = "pack" if row > len(table) else cell_label(mode, row)
             of_pack = _numbers(_PACK_FORMAT, pack_figures(state)) if row == pack_row else _NO_PACK_FIGURES
             words = f"{' '.join(alerts.get(row, ()))},{' '.join(events.get(row, ()))}"
