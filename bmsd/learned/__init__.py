@@ -1,0 +1,1 @@
+"""The learned estimators. Running one needs only numpy; `training` needs torch."""
