@@ -1,0 +1,64 @@
+"""The baseline for the filters: one cell, gauged by filterpy on bmsd's own cell model."""
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+from bmsd.estimation.model import SOC, CellModel, Readings
+from bmsd.estimation.tuning import Tuning
+
+_NOISE_VARIANCE = 0.05**2
+_SOC_STD = 0.05
+
+
+class FilterpyCell:
+    """A textbook filter: no start-up search, no adaptive noise, no outlier or contradiction test."""
+
+    def __init__(self, profile, soc, unscented):
+        self._model, self._unscented = CellModel(profile, 1, Tuning()), unscented
+        size = self._model.size
+        if unscented:
+            points = MerweScaledSigmaPoints(size, alpha=np.sqrt(3 / size), beta=2, kappa=0)
+            self._filter = UnscentedKalmanFilter(size, 1, dt=1, hx=None, fx=None, points=points)
+        else:
+            self._filter = ExtendedKalmanFilter(size, 1)
+            self._filter.B = 1
+        self._filter.x = self._model.usual_mean[0].copy()
+        self._filter.P = self._model.prior_covariance(np.zeros(1))[0]
+        self._filter.x[SOC], self._filter.P[SOC, SOC] = soc, _SOC_STD**2
+
+    @property
+    def soc(self):
+        return self._filter.x[SOC]
+
+    def step(self, duration_s, rate_c, voltage_v, temperature_c):
+        self.predict(*self.transition(duration_s, rate_c))
+        self.update(voltage_v, *self.observation(rate_c, voltage_v, temperature_c))
+
+    def transition(self, duration_s, rate_c):
+        transition = self._model.advance(np.array([duration_s]), np.array([rate_c]), self._filter.x[None])
+        return transition.matrix[0], transition.shift[0], np.diag(transition.noise_variance[0])
+
+    def observation(self, rate_c, voltage_v, temperature_c):
+        """The voltage as a function of the state, and for the EKF its slopes."""
+        readings = Readings(np.ones(1, bool), *np.array([[voltage_v], [rate_c], [temperature_c]]))
+        mean = self._filter.x[None]
+        observation = self._model.observe(mean[:, SOC], mean, readings)
+        if self._unscented:
+            return lambda state: observation.voltage_v(state[None, None])[0], None
+        jacobian = observation.weights.copy()
+        jacobian[:, SOC] = observation.secant(np.sqrt(self._filter.P[SOC, SOC])).slope_v
+        return lambda state: observation.rest_v + observation.weights @ state, jacobian
+
+    def predict(self, matrix, shift, noise):
+        self._filter.Q = noise
+        if self._unscented:
+            self._filter.predict(fx=lambda state, _: matrix @ state + shift)
+        else:
+            self._filter.F = matrix
+            self._filter.predict(u=shift)
+
+    def update(self, voltage_v, measure, jacobian):
+        if self._unscented:
+            self._filter.update(np.array([voltage_v]), R=_NOISE_VARIANCE, hx=measure)
+        else:
+            self._filter.update(np.array([voltage_v]), lambda _: jacobian, measure, R=_NOISE_VARIANCE)
