@@ -1,14 +1,16 @@
 """python -m benchmarks.speed [NAME...] prints a table in the form that docs/performance.md has."""
 
+import compileall
 import os
 import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
 
+import bmsd
 from benchmarks.speed.rows import HEADER, machine
 
-NAMES = ("filters", "engine")
+NAMES = ("filters", "engine", "frames", "log_replay", "csv_replay", "daemon", "metrics", "start", "install")
 """Each is a module here, whose `measure` is given a scratch folder and yields rows."""
 
 
@@ -16,6 +18,7 @@ def main(names):
     if not set(names) <= set(NAMES):
         sys.exit(f"usage: python -m benchmarks.speed [{' | '.join(NAMES)}]...")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the peers' idle threads would count as their CPU time
+    compileall.compile_dir(Path(bmsd.__file__).parent, quiet=1)  # as pip leaves it
     print(machine(), HEADER, sep="\n\n", flush=True)
     for name in names or NAMES:
         with tempfile.TemporaryDirectory() as folder:

@@ -3,6 +3,8 @@
 import os
 import platform
 import re
+import resource
+import subprocess
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -43,6 +45,14 @@ def cpu_s(work, *arguments):
     started_s = time.process_time()
     work(*arguments)
     return time.process_time() - started_s
+
+
+def command_cpu_s(words):
+    """Of a whole process, from its start to its exit."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(list(map(str, words)), check=True, capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def in_turns(runs, *timings):

@@ -1,0 +1,163 @@
+"""The daemon on the capture, which this process sends over UDP, with MQTT and a scrape every 5 s."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from itertools import count, takewhile
+from pathlib import Path
+
+import can
+
+from benchmarks.speed import race_car
+from benchmarks.speed.rows import Row
+from bmsd.service import assembly
+from tests import live
+from tests.support import BMSD, eventually, free_port, get, parse_metrics, program
+
+_GROUP = "239.74.163.2"
+_SCRAPE_INTERVAL_S = 5
+_REAL_TIME_S, _FLOOD_S = 30, 100
+_TIMED_BMSD = [sys.executable, "-m", "benchmarks.speed.timed_daemon"]
+
+
+def _open_loopback():
+    """Multicast must never reach a real network, so this refuses all but a new namespace."""
+    ip = program("ip", "iproute2")
+    if subprocess.check_output([ip, "link", "show", "up"]):
+        sys.exit("run this as: python -m benchmarks.speed daemon")
+    subprocess.run([ip, "link", "set", "lo", "multicast", "on", "up"], check=True)
+    subprocess.run([ip, "route", "add", _GROUP, "dev", "lo"], check=True)
+
+
+def _schedule(frames, speed, duration_s):
+    """Each frame with when it is due; the capture repeats."""
+    first_s, lap_s = frames[0].timestamp, frames[-1].timestamp - frames[0].timestamp
+    laps = (((lap * lap_s + each.timestamp - first_s) / speed, each) for lap in count() for each in frames)
+    return list(takewhile(lambda pair: pair[0] < duration_s, laps))
+
+
+def _send(schedule):
+    # The sender's own socket would fill with its frames; at the kernel's limit it simply drops them.
+    with can.Bus(_GROUP, "udp_multicast") as bus:
+        started_s = time.monotonic()
+        for due_s, frame in schedule:
+            if (early_s := started_s + due_s - time.monotonic()) > 0:
+                time.sleep(early_s)
+            bus.send(frame)
+        return time.monotonic() - started_s
+
+
+@contextmanager
+def _scraping(port):
+    done = threading.Event()
+
+    def scrape():
+        while not done.wait(_SCRAPE_INTERVAL_S):
+            get(port, "/metrics")
+
+    scraper = threading.Thread(target=scrape)
+    scraper.start()
+    try:
+        yield
+    finally:
+        done.set()
+        scraper.join()
+
+
+def _cpu_s(pid):
+    user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def _peak_mib(pid):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+
+
+def _run(folder, schedule, bmsd):
+    folder.mkdir()
+    mqtt_port, http_port = free_port(), free_port()
+    config = race_car.write_config(folder, "udp_multicast", _GROUP, mqtt_port, http_port)
+    wants = assembly.pack_decoder(*race_car.pack_of(config)).wants
+
+    def metric(name):
+        return parse_metrics(get(http_port, "/metrics"))[f"bmsd_{name}", "car", None]
+
+    with (
+        live.mosquitto(folder, mqtt_port),
+        live.Subscriber(mqtt_port) as heard,
+        live.daemon(config, bmsd=bmsd) as daemon,
+    ):
+        heard.wait_for("bmsd/car/availability", "offline")
+        eventually(lambda: metric("can_open"))
+        before_s = _cpu_s(daemon.pid)
+        with _scraping(http_port):
+            sending_s = _send(schedule)
+        used_s = _cpu_s(daemon.pid) - before_s
+        time.sleep(1.5)  # the last frames are counted
+        assert metric("pack_online") and heard.last_json("bmsd/car/state")["soc_percent"]
+        figures = {
+            "frames_per_s": len(schedule) / sending_s,
+            "cpu_share": used_s / sending_s,
+            "peak_mib": _peak_mib(daemon.pid),
+            "sent": sum(wants(frame) for _, frame in schedule),
+            "received": int(metric("can_frames_total")),
+            "dropped": int(metric("can_dropped_frames_total")),
+        }
+        daemon.send_signal(signal.SIGTERM)
+        assert daemon.wait(30) == 0
+    late = re.findall(r"^late by (\S+)", config.with_suffix(".log").read_text(), re.MULTILINE)
+    return figures | {"late_s": sorted(map(float, late))}
+
+
+def _both_runs(folder):
+    _open_loopback()
+    frames = race_car.frames()
+    return [
+        _run(folder / "real", _schedule(frames, 1, _REAL_TIME_S), BMSD),
+        _run(folder / "flood", _schedule(frames, 10, _FLOOD_S), _TIMED_BMSD),
+    ]
+
+
+def _loss(run):
+    figure = (
+        f"{run['received']:,} of {run['sent']:,} mapped frames arrive; {run['dropped']} of any id dropped"
+    )
+    return Row("Its frames", figure, "none lost", run["received"] == run["sent"] and not run["dropped"])
+
+
+def measure(folder):
+    command = [program("unshare", "util-linux"), "-rn", sys.executable, "-m", __name__, folder]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    real, flood = json.loads(done.stdout)
+
+    def load(run):
+        return (
+            f"Daemon at {round(run['frames_per_s'], -1):,.0f} frames/s",
+            f"{100 * run['cpu_share']:.1f} % of a core",
+        )
+
+    yield Row(*load(real), "under 8 %", real["cpu_share"] < 0.08)
+    yield Row(
+        "Its memory",
+        f"{real['peak_mib']:.0f} MiB resident at the peak",
+        "under 80 MiB",
+        real["peak_mib"] < 80,
+    )
+    yield _loss(real)
+    yield Row(*load(flood))
+    yield _loss(flood)
+    late_ms = [1000 * late_s for late_s in flood["late_s"]]
+    p99_ms = late_ms[-1 - len(late_ms) // 100]
+    figure = f"{p99_ms:.0f} ms late at p99; the worst of {len(late_ms)}, {late_ms[-1]:.0f} ms"
+    yield Row("Its ticks", figure, "within 50 ms at p99", p99_ms <= 50)
+
+
+if __name__ == "__main__":
+    print(json.dumps(_both_runs(Path(sys.argv[1]))))
