@@ -56,9 +56,17 @@ class Record:
 
 
 def prepare(
-    measurements: Sequence[Measurement], generic: Profile, given_ah: float | None, notes: list[str]
+    measurements: Sequence[Measurement],
+    generic: Profile,
+    given_ah: float | None,
+    notes: list[str],
+    *,
+    given_is_measured: bool = False,
 ) -> tuple[list[Record], float]:
-    """The records and the capacity. What had to be assumed is added to `notes`."""
+    """The records and the capacity. What had to be assumed is added to `notes`.
+
+    A given capacity that was measured stands against a smaller one, as load and cold end a discharge early.
+    """
     tests = [_cleaned(measurement, generic, notes) for measurement in measurements]
     curve = _GenericCurve(generic)
     rough_ah = given_ah or max(float(np.ptp(test.charge_ah)) for test in tests)
@@ -68,10 +76,16 @@ def prepare(
 
     measured_ah = _capacity_by_reference(tests) or _capacity_by_discharge(tests, below_full, curve, rough_ah)
     if given_ah and measured_ah and abs(measured_ah / given_ah - 1) > _SAME_CAPACITY:
-        notes.append(
-            f"The records show {measured_ah:.4g} Ah, which is used in place of the {given_ah:g} Ah given."
-        )
-        given_ah = None
+        if not given_is_measured or measured_ah > given_ah:
+            notes.append(
+                f"The records show {measured_ah:.4g} Ah, which is used in place of the {given_ah:g} Ah given."
+            )
+            given_ah = None
+        elif below_full:
+            notes.append(
+                f"The records deliver {measured_ah:.4g} Ah, but SOC is counted against {given_ah:.4g} Ah; "
+                "if the cell has aged, give its present capacity with --capacity-ah."
+            )
     capacity_ah = given_ah or measured_ah
     if capacity_ah is None:
         raise InputError("no record runs from full to empty, so the capacity is unknown; give --capacity-ah")
@@ -138,7 +152,7 @@ def _cleaned(test: Measurement, generic: Profile, notes: list[str]) -> Measureme
     ):
         raise InputError(
             f"{test.name}: its voltage is mostly near {np.median(test.voltage_v):.2f} V, while "
-            f"{generic.chemistry} rests between {low_v:.2f} and {high_v:.2f} V; check --chemistry"
+            f"{generic.chemistry} rests between {low_v:.2f} and {high_v:.2f} V; check --chemistry or --cell"
         )
     return test
 
