@@ -14,6 +14,18 @@ def clamp(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
     return np.minimum(np.maximum(values, low), high)
 
 
+def mean(values: Floats) -> float:
+    """Of a vector. np.mean costs several times more on a short one."""
+    return float(np.add.reduce(values)) / len(values)
+
+
+def mean_of_known(values: Floats) -> float:
+    if not math.isnan(of_all := mean(values)):
+        return of_all
+    values = values[~np.isnan(values)]
+    return mean(values) if len(values) else math.nan
+
+
 def known(value: float, digits: int) -> float | None:
     """A value for JSON: rounded, or None if unknown."""
     return round(float(value), digits) + 0.0 if math.isfinite(value) else None

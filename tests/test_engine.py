@@ -101,18 +101,22 @@ def test_states_cannot_be_changed(nmc):
 def test_aukf_learns_that_a_sensor_is_noisy(nmc):
     aukf, noise = AdaptiveUnscentedFilter(nmc, np.full(2, 0.7)), np.random.default_rng(0)
     for _ in range(300):
-        aukf.predict(np.full(2, 60.0), np.zeros(2))
+        aukf.predict(60.0, 0.0)
         voltage_v = 3.9 + noise.normal(0, [0.001, 0.05])
         aukf.correct(Readings(np.ones(2, bool), voltage_v, np.zeros(2), np.full(2, 25.0)))
     assert aukf.noise_scale[0] == 1
     assert 3 < aukf.noise_scale[1] <= aukf.NOISE_SCALE_BOUNDS[1]
 
 
-def test_a_broken_covariance_is_repaired():
-    covariance = np.array([[[1e-6, 1.1e-3], [1.1e-3, 1.0]]])
-    projection = kalman.project_unscented(np.zeros((1, 2)), covariance, lambda states: states[..., 1])
-    assert np.linalg.eigvalsh(covariance).min() > 0
-    assert projection.variance == pytest.approx(1, rel=0.1)
+def test_aukf_repairs_a_broken_covariance(nmc):
+    aukf = AdaptiveUnscentedFilter(nmc, np.full(1, 0.7))
+    readings = Readings(np.ones(1, bool), np.full(1, 3.9), np.zeros(1), np.full(1, 25.0))
+    aukf.correct(readings)
+    std = np.sqrt(aukf.covariance[0].diagonal())
+    aukf.covariance[0, 0, 1] = aukf.covariance[0, 1, 0] = 1.1 * std[0] * std[1]
+    aukf.correct(readings)
+    assert np.linalg.eigvalsh(aukf.covariance).min() > 0
+    assert np.sqrt(aukf.covariance[0].diagonal()) == pytest.approx(std, rel=0.2)
 
 
 def maybe(low, high):

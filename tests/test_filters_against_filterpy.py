@@ -18,9 +18,10 @@ def recording(filter_class):
     class Recording(filter_class):
         """Notes the model and the noise of each step; the algebra is untouched."""
 
-        def observe(self, readings):
-            self.observation, self.secant = super().observe(readings)
-            return self.observation, self.secant
+        def _project(self, readings):
+            self.prior = self.mean.copy()
+            self.observation, self.secant, _ = projected = super()._project(readings)
+            return projected
 
         def _adapt(self, *arguments):
             self.noise_variance = super()._adapt(*arguments)
@@ -64,19 +65,24 @@ def test_equals_filterpy(filter_class, new_oracle, step_oracle, chemistry, reque
     for second in islice(simulate(Scenario(chemistry, CELLS)), 200):
         rate_c = np.full(CELLS, second.sensed_current_a.mean() / 100)
         voltage_v = second.sensed_voltage_v
-        batch.predict(np.ones(CELLS), rate_c)
-        batch.correct(Readings(np.ones(CELLS, bool), voltage_v, rate_c, second.sensed_temperature_c))
+        readings = Readings(np.ones(CELLS, bool), voltage_v, rate_c, second.sensed_temperature_c)
+        batch.predict(1.0, rate_c[0])
+        batch.correct(readings)
         for cell, oracle in enumerate(oracles):
             if second.time_s <= 40:  # the start is no Kalman step, and the bounds act just after it
                 oracle.x, oracle.P = batch.mean[cell].copy(), batch.covariance[cell].copy()
                 continue
 
-            def measure(state, cell=cell):
-                return batch.observation.voltage_v(np.tile(state, (CELLS, 1, 1)))[cell]
+            def measure(state, cell=cell, readings=readings):
+                offsets = np.array([np.zeros(CELLS), state[SOC] - batch.prior[:, SOC]])
+                here_v, there_v = batch.model.observe_around(batch.prior, offsets, readings)[1][:, cell]
+                rest_v, weights = batch.observation.rest_v[cell], batch.observation.weights[cell]
+                return np.array([rest_v + there_v - here_v + weights @ state])
 
             jacobian = batch.observation.weights[cell].copy()
             jacobian[SOC] = batch.secant.slope_v[cell]
-            transition = [part[cell] for part in transitions[-1]]
+            matrix, shift, noise = transitions[-1]
+            transition = matrix, shift[cell], noise[cell]
             step_oracle(oracle, transition, voltage_v[cell], batch.noise_variance[cell], measure, jacobian)
             np.testing.assert_allclose(batch.mean[cell], oracle.x, rtol=0, atol=1e-8)
             np.testing.assert_allclose(batch.covariance[cell], oracle.P, rtol=0, atol=1e-8)

@@ -3,7 +3,8 @@
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
-from bmsd.estimation.model import SOC, CellModel, Readings
+from bmsd.cell.tables import CURVES
+from bmsd.estimation.model import AROUND, SHAPES, SOC, CellModel, Readings, Secant
 from bmsd.estimation.tuning import Tuning
 
 _NOISE_VARIANCE = 0.05**2
@@ -35,18 +36,26 @@ class FilterpyCell:
         self.update(voltage_v, *self.observation(rate_c, voltage_v, temperature_c))
 
     def transition(self, duration_s, rate_c):
-        transition = self._model.advance(np.array([duration_s]), np.array([rate_c]), self._filter.x[None])
-        return transition.matrix[0], transition.shift[0], np.diag(transition.noise_variance[0])
+        transition = self._model.advance(duration_s, rate_c, self._filter.x[None])
+        return transition.matrix, transition.shift[0], np.diag(transition.noise_variance[0])
 
     def observation(self, rate_c, voltage_v, temperature_c):
         """The voltage as a function of the state, and for the EKF its slopes."""
         readings = Readings(np.ones(1, bool), *np.array([[voltage_v], [rate_c], [temperature_c]]))
         mean = self._filter.x[None]
-        observation = self._model.observe(mean[:, SOC], mean, readings)
+        width = np.sqrt(self._filter.P[SOC, SOC])
+        observation, curve_v = self._model.observe_around(mean, AROUND * width, readings)
         if self._unscented:
-            return lambda state: observation.voltage_v(state[None, None])[0], None
+            mix = np.array([1, self._model.hysteresis()[0][0], *mean[0, SHAPES]])
+            linear_v = observation.rest_v - curve_v[0]
+
+            def measure(state):
+                curves_v = self._model.tables.at(state[SOC : SOC + 1], readings.temperature_c, CURVES)
+                return curves_v @ mix + linear_v + observation.weights @ state
+
+            return measure, None
         jacobian = observation.weights.copy()
-        jacobian[:, SOC] = observation.secant(np.sqrt(self._filter.P[SOC, SOC])).slope_v
+        jacobian[:, SOC] = Secant.through(curve_v, width).slope_v
         return lambda state: observation.rest_v + observation.weights @ state, jacobian
 
     def predict(self, matrix, shift, noise):

@@ -27,7 +27,7 @@ def _inputs(count):
 def _ours_s(batch, inputs):
     def run():
         for readings in islice(inputs, _OUR_STEPS):
-            batch.predict(np.ones(SCENARIO.cells), readings.rate_c)
+            batch.predict(1.0, float(readings.rate_c[0]))
             batch.correct(readings)
 
     return cpu_s(run) / _OUR_STEPS

@@ -24,7 +24,7 @@ def transfer_shape(rate_c: Floats) -> Floats:
     return np.arcsinh(rate_c / TRANSFER_SCALE_C)
 
 
-def relax(lagged_c: Floats, rate_c: Floats, decay: Floats) -> Floats:
+def relax(lagged_c: Floats, rate_c: Floats | float, decay: Floats) -> Floats:
     """The current through an RC pair's resistor, after a step with decay = exp(-duration / tau)."""
     return rate_c + (lagged_c - rate_c) * decay
 

@@ -1,6 +1,7 @@
 """A profile resampled on a regular grid, for fast look-up at any SOC and temperature."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsd.arrays import Floats, clamp
 from bmsd.cell.equations import arrhenius
@@ -17,6 +18,7 @@ OCV_STD_PER_K_V = 0.0005  # added doubt beyond the fitted temperatures
 # The grid passes empty and full, since a filter's sigma points do.
 _SOC_STEP, _TEMPERATURE_STEP_K = 0.005, 5.0
 _SOC = np.linspace(-0.2, 1.2, 281)
+_FIRST_COLUMN, _LAST_COLUMN = float(_SOC[0]) / _SOC_STEP, len(_SOC) - 1.000001
 _TEMPERATURE_C = np.arange(-40.0, 81.0, _TEMPERATURE_STEP_K)
 
 
@@ -38,13 +40,14 @@ class CellTables:
                 self._resample(profile.residual_v) * np.maximum(colder / arrhenius(nearest_c), 1),
                 self._resample(profile.ocv_std_v) + OCV_STD_PER_K_V * beyond_k,
                 *(self._resample(table / arrhenius(fitted_c)[:, None]) * colder for table in resistances),
-            ],
-            axis=-1,
+            ]
         )
         # Each grid square holds its bilinear coefficients, so that a look-up is one gather.
-        along_soc, along_temperature = np.diff(grid, axis=1), np.diff(grid, axis=0)
-        squares = [grid[:-1, :-1], along_soc[:-1], along_temperature[:, :-1], np.diff(along_soc, axis=0)]
-        self._squares = np.stack(squares).reshape(4, -1, grid.shape[-1])
+        along_soc, along_temperature = np.diff(grid, axis=2), np.diff(grid, axis=1)
+        by_both = np.diff(along_soc, axis=1)
+        squares = [grid[:, :-1, :-1], along_soc[:, :-1], along_temperature[..., :-1], by_both]
+        self._squares = np.stack(squares, axis=1).reshape(len(grid), 4, -1)
+        self._placed: tuple[tuple[int, ...], bytes] | None = None
 
     def _resample(self, table: Table | Floats) -> Floats:
         rows = np.array([np.interp(_SOC, self._profile.soc, row) for row in table])
@@ -59,10 +62,19 @@ class CellTables:
 
     def at(self, soc: Floats, temperature_c: Floats, quantities: slice = slice(None)) -> Floats:
         """The quantities (OCV, HYSTERESIS, ...) along a new last axis. The arguments broadcast."""
-        x = clamp((soc - _SOC[0]) / _SOC_STEP, 0.0, len(_SOC) - 1.000001)
-        y = clamp((temperature_c - _TEMPERATURE_C[0]) / _TEMPERATURE_STEP_K, 0.0, len(_TEMPERATURE_C) - 1.001)
-        column, row = x.astype(np.intp), y.astype(np.intp)
-        base, by_x, by_y, by_both = self._squares[:, row * (len(_SOC) - 1) + column, quantities]
-        x, y = (x - column)[..., None], (y - row)[..., None]
-        values: Floats = base + by_x * x + (by_y + by_both * x) * y
-        return values
+        x = clamp(soc / _SOC_STEP - _FIRST_COLUMN, 0.0, _LAST_COLUMN)
+        column = x.astype(np.intp)
+        row_start, y = self._place(temperature_c)
+        squares = self._squares[quantities].take(row_start + column, axis=2)
+        lines = squares[:, :2] + squares[:, 2:] * y
+        values: Floats = lines[:, 0] + lines[:, 1] * (x - column)
+        return values.transpose(*range(1, values.ndim), 0)
+
+    def _place(self, temperature_c: Floats) -> tuple[NDArray[np.intp], Floats]:
+        """The start of each temperature's row, and its way to the next. They seldom change."""
+        if (key := (temperature_c.shape, temperature_c.tobytes())) != self._placed:
+            y = (temperature_c - _TEMPERATURE_C[0]) / _TEMPERATURE_STEP_K
+            y = clamp(y, 0.0, len(_TEMPERATURE_C) - 1.001)
+            row = y.astype(np.intp)
+            self._placed, self._rows = key, (row * (len(_SOC) - 1), y - row)
+        return self._rows

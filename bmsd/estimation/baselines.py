@@ -9,7 +9,7 @@ from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.estimator import Estimate, Estimator
 from bmsd.estimation.filters import SocFilter
-from bmsd.estimation.model import BRANCH_ERRORS, Readings
+from bmsd.estimation.model import BRANCH_ERRORS, SOC, Readings
 
 
 class CoulombCounter(Estimator):
@@ -87,7 +87,7 @@ class OcvLookup(Estimator):
         return Estimate(*self.look_up(duration_s, readings))
 
     def look_up(self, duration_s: float, readings: Readings) -> tuple[Floats, Floats]:
-        observation, _ = self._guide.observe(readings)
+        observation = self._guide.model.observe(self._guide.mean[:, SOC], readings)
         values = self._guide.model.tables.at(self._GRID, readings.temperature_c[:, None])
         doubt_v = np.linalg.norm(observation.weights[:, : BRANCH_ERRORS.start], axis=1) + values[
             ..., tables.HYSTERESIS

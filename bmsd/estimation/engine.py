@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, mean, mean_of_known
 from bmsd.estimation.ability import Ability
 from bmsd.estimation.baselines import BASELINES
 from bmsd.estimation.diagnosis import Diagnosis
@@ -48,10 +48,13 @@ class Engine:
         if load := self._hidden_load.step(sample.duration_s, sample.current_a, state.soc, state.soc_std):
             troubles["hidden_load"] = load
         findings = self._diagnosis.step(sample, state, self._tracker.evidence, self._screen, troubles)
-        return replace(state, findings=findings, **self._ability.step(sample, state))
+        # Nobody has seen the state yet, and `replace` would cost a twentieth of the step.
+        for name, value in {"findings": findings, **self._ability.step(sample, state)}.items():
+            object.__setattr__(state, name, value)
+        return state
 
     def snapshot(self) -> Snapshot:
-        snapshot = remember(self._parts())
+        snapshot = remember(self._parts(), self._spec.channels)
         snapshot.pack |= describe(self._spec)
         return snapshot
 
@@ -102,6 +105,7 @@ class Engine:
         """Forget all about a replaced cell, counted from 1."""
         new = Engine(replace(self._spec, initial_soc=None)).snapshot()
         recall_cells(self._parts(), new.cell, self._chosen(cell))
+        self._tracker.filter.model.unload()  # the string was open
 
     def _chosen(self, cell: int | None) -> Mask:
         chosen: Mask = (np.arange(1, self._spec.channels + 1) == cell) | (cell is None)
@@ -154,15 +158,16 @@ class Engine:
         pack = self._pack_charge.step(sample.duration_s, cells)
         counted_a = sample.current_a if counted else 0.0
         rate_c = counted_a / max(pack.capacity_ah, 0.01 * spec.pack_capacity_ah)
-        measured_c = sample.temperature_c[~np.isnan(sample.temperature_c)]
+        mean_v = mean(sample.voltage_v)
+        unread = math.isnan(mean_v) and np.isnan(sample.voltage_v).all()
         fallback = tracker.fallback if counted else None
         return PackState(
             time_s=sample.time_s,
             estimator=(fallback or spec).estimator if counted else "ocv",
-            online=not (math.isnan(counted_a) or np.isnan(sample.voltage_v).all()),
-            voltage_v=self._voltage_v(sample),
+            online=not (math.isnan(counted_a) or unread),
+            voltage_v=self._voltage_v(sample, mean_v),
             current_a=sample.current_a,
-            temperature_c=float(measured_c.sum()) / len(measured_c) if len(measured_c) else math.nan,
+            temperature_c=mean_of_known(sample.temperature_c),
             soc=pack.soc,
             soc_std=pack.soc_std,
             display_soc=self._display.step(sample.duration_s, rate_c, pack.soc, tracker.full_charge.full)
@@ -179,7 +184,7 @@ class Engine:
             fallback=fallback,
         )
 
-    def _voltage_v(self, sample: Sample) -> float:
+    def _voltage_v(self, sample: Sample, mean_v: float) -> float:
         spec = self._spec
-        voltage_v = float(sample.voltage_v.sum()) / spec.channels * spec.cells_in_series
+        voltage_v = mean_v * spec.cells_in_series
         return sample.pack_voltage_v if spec.voltages == "min_max" or math.isnan(voltage_v) else voltage_v

@@ -1,5 +1,6 @@
 """The SOC filters, `ekf` and `aukf`: one model, two ways to carry it through the OCV curve."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -11,12 +12,12 @@ from bmsd.cell.profile import Profile
 from bmsd.estimation import kalman, start
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.model import (
+    AROUND,
     BRANCH_ERRORS,
     FAST_SCALE,
     LASTING,
     LOAD_ERROR,
     MODEL_ERRORS,
-    OCV_ERROR,
     SENSOR_OFFSET,
     SHAPES,
     SLOW_SCALE,
@@ -43,23 +44,30 @@ _EVIDENCE_PER_POLARISATION = 0.15
 _LEAST_SLOPE_V = 1e-3
 _REFUTING_SIGMAS = 2.5
 _MOST_SHAPE = 2.0
+_MISFIT_PER_POLARISATION = 0.3
+
+
+def _doubt_weights(tuning: Tuning) -> Floats:
+    """What each doubt adds to the variance of a reading at 1 Hz, and to that of a believable misfit."""
+    weights = [
+        (tuning.noise_per_residual, 1.0),  # the fit's residual
+        (tuning.noise_per_polarisation, _MISFIT_PER_POLARISATION),
+        (0.0, 1.0),  # the error under load
+        (tuning.noise_per_ocv_std, 1.0),
+        (0.0, tuning.knee_shift),  # the slope
+        (tuning.noise_per_bend, 0.0),
+    ]
+    return np.square(weights).T
 
 
 class SocFilter(Remembering, ABC):
-    """Currents and durations are per cell, so unrelated cells can run side by side."""
+    """One filter a cell, for the cells of one string."""
 
     KEPT_PER_CELL: ClassVar[tuple[str, ...]] = (
-        "mean",
-        "covariance",
-        "lost",
-        "_right_chance",
-        "_right_std",
-        "_was_idle",
-        "_blind_s",
-        "_unread_s",
-        "_quiet_s",
-        "_misfit_sigmas",
+        *("mean", "covariance", "lost"),
+        *("_right_chance", "_right_std", "_unread_s", "_misfit_sigmas"),
     )
+    KEPT_AS_EACH_CELLS = ("_was_idle", "_blind_s", "_quiet_s")
 
     def __init__(
         self, profile: Profile, guess: Floats, tuning: Tuning | None = None, another_cell: bool = False
@@ -79,8 +87,9 @@ class SocFilter(Remembering, ABC):
         self._right_chance = self._tuning.guess_right_chance * ~np.isnan(guess)
         self._right_std = np.full(cells, self._tuning.right_guess_std)
         self.residual_v = np.full(cells, np.nan)
-        self._was_idle: Mask = np.zeros(cells, dtype=bool)
-        self._blind_s, self._unread_s, self._quiet_s, self._misfit_sigmas = np.zeros((4, cells))
+        self._was_idle, self._blind_s, self._quiet_s = False, 0.0, 0.0
+        self._unread_s, self._misfit_sigmas = np.zeros((2, cells))
+        self._doubt_weights = _doubt_weights(self._tuning)
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
         bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
         self._low[bounded], self._high[bounded] = [-0.03, 0.5, 0.1, 0.1], [1.02, 4.0, 30.0, 30.0]
@@ -93,8 +102,10 @@ class SocFilter(Remembering, ABC):
     def estimate(self) -> tuple[Floats, Floats]:
         """SOC and its standard deviation."""
         variance = self.covariance[:, SOC, SOC]
-        unknown = np.where(self.lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
         std = np.minimum(np.sqrt(variance + self._std_floor**2), 0.5)
+        if not np.count_nonzero(self.lost):
+            return self.soc, std
+        unknown = np.where(self.lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
         return self.soc + unknown, std + unknown
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
@@ -105,23 +116,20 @@ class SocFilter(Remembering, ABC):
 
     def weigh_soc(self, cells: Mask, soc: Floats, variance: Floats) -> None:
         """Weigh in a measurement of the SOC itself. The other cells' entries may be NaN."""
-        self._measure_state(cells, SOC, soc, variance)
+        self._measure(cells, SOC, soc, variance)
 
-    def predict(self, duration_s: Floats, rate_c: Floats, balancing: Mask | None = None) -> None:
+    def predict(self, duration_s: float, rate_c: float, balancing: Mask | None = None) -> None:
         """A NaN rate is a gap."""
-        blind = np.isnan(rate_c)
-        any_blind = blind.any()
-        transition = self.model.advance(duration_s, np.where(blind, 0.0, rate_c), self.mean)
-        transition.noise_variance[:, SOC] += self._extra_soc_variance(duration_s)
+        blind = math.isnan(rate_c)
+        transition = self.model.advance(duration_s, 0.0 if blind else rate_c, self.mean)
+        soc_noise = transition.noise_variance[:, SOC]
+        self._add_learned_noise(soc_noise, duration_s)
         if balancing is not None:
-            transition.noise_variance[:, SOC] += (
-                balancing * self._tuning.balancing_per_hour**2 * duration_s / SECONDS_PER_HOUR
-            )
+            soc_noise += balancing * (self._tuning.balancing_per_hour**2 * duration_s / SECONDS_PER_HOUR)
         blind_s = (self._blind_s + duration_s) * blind
-        if any_blind:
+        if blind_s:
             self._allow_for_gap(blind_s, transition)
-        self._blind_s = blind_s
-        np.less_equal(np.abs(rate_c), REST_RATE_C, out=self._was_idle)
+        self._blind_s, self._was_idle = blind_s, bool(abs(rate_c) <= REST_RATE_C)
         self._unread_s += duration_s
         self._accept(*kalman.predict(self.mean, self.covariance, transition))
         self._zero_sensor(duration_s, rate_c)
@@ -129,8 +137,10 @@ class SocFilter(Remembering, ABC):
     def restart_broken(self) -> Mask:
         """Start those cells again whose numbers have broken down."""
         variance = kalman.diagonal(self.covariance)
-        broken: Mask = np.count_nonzero(~(np.isfinite(self.mean + variance) & (variance > 0)), axis=1) > 0
-        if broken.any():
+        sound = np.isfinite(self.mean + variance) & (variance > 0)
+        broken = np.zeros(len(sound), dtype=bool)
+        if np.count_nonzero(sound) < sound.size:
+            broken[:] = ~sound.all(axis=1)
             self.model.forget_load(broken)
             self.mean[broken] = self.model.usual_mean[broken]
             self.covariance[broken] = self.model.prior_covariance(np.zeros(len(broken)))[broken]
@@ -139,53 +149,47 @@ class SocFilter(Remembering, ABC):
             self._right_chance[broken] = self._misfit_sigmas[broken] = 0
         return broken
 
-    def _allow_for_gap(self, blind_s: Floats, transition: kalman.Transition) -> None:
+    def _allow_for_gap(self, blind_s: float, transition: kalman.Transition) -> None:
         tuning = self._tuning
-        # A pack that fell silent at rest has most likely stayed at rest.
-        begins = (blind_s > 0) & (self._blind_s == 0) & ~self.lost
-        chance = np.where(self._was_idle, tuning.parked_right_chance, 0.0)
-        self._right_chance[begins] = chance[begins]
-        self._right_std[begins] = np.sqrt(self.covariance[begins, SOC, SOC])
-        longer_s = np.maximum(blind_s - self._blind_s, 0)
-        self._right_std += tuning.parked_drain_c * longer_s / SECONDS_PER_HOUR
+        if not self._blind_s:
+            # A pack that fell silent at rest has most likely stayed at rest.
+            self._right_chance[~self.lost] = tuning.parked_right_chance * self._was_idle
+            self._right_std[~self.lost] = np.sqrt(self.covariance[~self.lost, SOC, SOC])
+        self._right_std += tuning.parked_drain_c * (blind_s - self._blind_s) / SECONDS_PER_HOUR
         # An unseen current persists, so the doubt grows with the whole gap, not step by step.
         unseen_per_s = tuning.unknown_current_c / SECONDS_PER_HOUR
         room = np.maximum(1 - self.covariance[:, SOC, SOC], 0)
-        transition.noise_variance[:, SOC] += clamp(unseen_per_s**2 * (blind_s**2 - self._blind_s**2), 0, room)
-        transition.matrix[blind_s > 0, SOC, SENSOR_OFFSET] = 0
-        self.lost |= blind_s > LONG_GAP_S
-        self.model.forget_history(blind_s > LONG_GAP_S)
+        transition.noise_variance[:, SOC] += np.minimum(
+            unseen_per_s**2 * (blind_s**2 - self._blind_s**2), room
+        )
+        transition.matrix[SOC, SENSOR_OFFSET] = 0
+        if blind_s > LONG_GAP_S:
+            self.lost[:] = True
+            self.model.forget_history()
 
     def correct(self, readings: Readings) -> Mask:
         """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
-        tuning = self._tuning
         tracked = readings.usable & ~self.lost
         span_s = clamp(self._unread_s, 1e-3, _LONGEST_READING_S)
         self._unread_s[readings.usable] = 0
-        observation, secant = self.observe(readings)
-        projection = self._project(observation, secant)
+        observation, secant, projection = self._project(readings)
         innovation_v = (readings.voltage_v - projection.mean) * tracked
         self.residual_v = np.where(tracked, innovation_v, np.nan)
-        contradicted = self._contradicted(tracked, span_s, observation, secant, innovation_v)
+        error_std_v = observation.weights[:, MODEL_ERRORS]
+        doubts = np.square((observation.residual_v, observation.polarisation_v, *error_std_v.T, *secant))
+        variance_at_1_hz, misfit_variance = self._doubt_weights.dot(doubts)
+        misfit_v = innovation_v + np.vecdot(error_std_v, self.mean[:, MODEL_ERRORS])
+        contradicted = self._contradicted(tracked, span_s, misfit_v, misfit_variance)
 
         # A reading counts by the time it stands for, so that the sample rate does not set the trust.
-        variance_at_1_hz = (
-            (tuning.noise_per_residual * observation.residual_v) ** 2
-            + (tuning.noise_per_polarisation * observation.polarisation_v) ** 2
-            + (tuning.noise_per_ocv_std * observation.weights[:, OCV_ERROR]) ** 2
-            + (tuning.noise_per_bend * secant.bend_v) ** 2
-        )
-        nominal = np.maximum(
-            variance_at_1_hz / span_s, np.maximum(observation.residual_v, _SENSOR_NOISE_V) ** 2
-        )
+        nominal = np.maximum(variance_at_1_hz / span_s, np.maximum(doubts[0], _SENSOR_NOISE_V**2))
         self._update(
             tracked, projection, innovation_v, self._adapt(tracked, span_s, nominal, projection, innovation_v)
         )
-
         self.model.note_resistance(self.mean, self.covariance)
 
         starting = (readings.usable & self.lost) | contradicted
-        if starting.any():
+        if np.count_nonzero(starting):
             self._start(readings, starting, contradicted)
         return contradicted
 
@@ -208,8 +212,7 @@ class SocFilter(Remembering, ABC):
         refuted = cells.copy()
         refuted[cells] = disagreement > _REFUTING_SIGMAS**2 * explained
 
-        observation, secant = self.observe(readings)
-        projection = self._project(observation, secant)
+        _, secant, projection = self._project(readings)
         self._update(cells, projection, readings.voltage_v - projection.mean, noise_v**2 + secant.bend_v**2)
         if refuted.any():
             self._start(readings, refuted, refuted)
@@ -227,28 +230,32 @@ class SocFilter(Remembering, ABC):
         doubts[:, SHAPES] = np.maximum(doubts[:, SHAPES], (1 - _SHAPE_TRUST) ** 2)
         soc = mean[:, SOC]
         for _ in range(_EVIDENCE_ITERATIONS):
-            observation = self.model.observe(soc, mean, readings)
-            slope_v = np.maximum(observation.secant(_EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
+            observation, curve_v = self.model.observe_around(mean, AROUND * _EVIDENCE_SECANT, readings)
+            slope_v = np.maximum(Secant.through(curve_v, _EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
             excess = (
                 readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)
             ) / slope_v
-            soc = clamp(soc + clamp(excess, -_EVIDENCE_STRIDE, _EVIDENCE_STRIDE), -0.05, 1.05)
+            soc[:] = clamp(soc + clamp(excess, -_EVIDENCE_STRIDE, _EVIDENCE_STRIDE), -0.05, 1.05)
         variance_v = np.vecdot(observation.weights**2, doubts) + _SENSOR_NOISE_V**2
         variance_v += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
         # What is left of the excess shows that no SOC nearby explains the voltage.
         return soc, (readings.usable & ~self.lost) / (variance_v / slope_v**2 + excess**2)
 
-    def observe(self, readings: Readings) -> tuple[Observation, Secant]:
+    def _secant_width(self) -> Floats:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
-        observation = self.model.observe(self.mean[:, SOC], self.mean, readings)
-        half_width = np.sqrt(np.maximum(self.covariance[:, SOC, SOC], self._tuning.least_secant**2))
-        return observation, observation.secant(half_width)
+        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], self._tuning.least_secant**2))
+
+    def _linearised(self, observation: Observation, secant: Secant) -> tuple[Floats, Floats, Floats]:
+        """The covariance, the predicted voltage and the Jacobian."""
+        jacobian = observation.weights.copy()
+        jacobian[:, SOC] = secant.slope_v
+        return self.covariance, observation.rest_v + np.vecdot(observation.weights, self.mean), jacobian
 
     @abstractmethod
-    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection: ...
+    def _project(self, readings: Readings) -> tuple[Observation, Secant, kalman.Projection]: ...
 
-    def _extra_soc_variance(self, duration_s: Floats) -> Floats | float:
-        return 0.0
+    def _add_learned_noise(self, soc_variance: Floats, duration_s: float) -> None:
+        """To the process noise, in place."""
 
     def _adapt(
         self,
@@ -271,30 +278,24 @@ class SocFilter(Remembering, ABC):
         noise_variance = np.where(cells, np.maximum(noise, outlier_noise), np.inf)
         self._accept(*kalman.update(self.mean, self.covariance, projection, innovation, noise_variance))
 
-    def _zero_sensor(self, duration_s: Floats, rate_c: Floats) -> None:
-        self._quiet_s = (self._quiet_s + duration_s) * (np.abs(rate_c) < IDLE_C)
-        variance = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET]
-        due = (self._quiet_s >= self._tuning.zero_time_s) & (variance > IDLE_C**2)
-        if due.any():
-            self._measure_state(due, SENSOR_OFFSET, rate_c, IDLE_C**2)
+    def _zero_sensor(self, duration_s: float, rate_c: float) -> None:
+        self._quiet_s = (self._quiet_s + duration_s) * (abs(rate_c) < IDLE_C)
+        if self._quiet_s >= self._tuning.zero_time_s:
+            due = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET] > IDLE_C**2
+            if np.count_nonzero(due):
+                self._measure(due, SENSOR_OFFSET, rate_c, IDLE_C**2)
 
-    def _measure_state(self, cells: Mask, state: int, value: Floats, variance: Floats | float) -> None:
+    def _measure(self, cells: Mask, state: int, value: Floats | float, variance: Floats | float) -> None:
         row = self.covariance[:, state].copy()
         projection = kalman.Projection(self.mean[:, state], row[:, state], row)
         self._update(cells, projection, np.where(cells, value - projection.mean, 0.0), variance)
 
-    def _contradicted(
-        self, tracked: Mask, span_s: Floats, observation: Observation, secant: Secant, innovation_v: Floats
-    ) -> Mask:
+    def _contradicted(self, tracked: Mask, span_s: Floats, misfit_v: Floats, variance: Floats) -> Mask:
         tuning = self._tuning
-        error_std_v = observation.weights[:, MODEL_ERRORS]
-        misfit_v = innovation_v + np.vecdot(error_std_v, self.mean[:, MODEL_ERRORS])
-        variance = np.vecdot(error_std_v, error_std_v) + (0.3 * observation.polarisation_v) ** 2
-        variance += observation.residual_v**2 + (tuning.knee_shift * secant.slope_v) ** 2 + _SENSOR_NOISE_V**2
         # Bounded in size and weight, so that no single reading can force a restart.
         limit = tuning.contradiction_sigmas
         weight = np.minimum(span_s / tuning.contradiction_time_s, 0.2) * tracked
-        sigmas = clamp(misfit_v / np.sqrt(variance), -2 * limit, 2 * limit)
+        sigmas = clamp(misfit_v / np.sqrt(variance + _SENSOR_NOISE_V**2), -2 * limit, 2 * limit)
         self._misfit_sigmas += weight * (sigmas - self._misfit_sigmas)
         return np.abs(self._misfit_sigmas) > limit
 
@@ -328,11 +329,11 @@ class SocFilter(Remembering, ABC):
 
 
 class ExtendedFilter(SocFilter):
-    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection:
-        jacobian = observation.weights.copy()
-        jacobian[:, SOC] = secant.slope_v
-        predicted_v = observation.rest_v + np.vecdot(observation.weights, self.mean)
-        return kalman.project_linear(self.covariance, predicted_v, jacobian)
+    def _project(self, readings: Readings) -> tuple[Observation, Secant, kalman.Projection]:
+        width = self._secant_width()
+        observation, curve_v = self.model.observe_around(self.mean, AROUND * width, readings)
+        secant = Secant.through(curve_v, width)
+        return observation, secant, kalman.project_linear(*self._linearised(observation, secant))
 
 
 class AdaptiveUnscentedFilter(SocFilter):
@@ -353,11 +354,17 @@ class AdaptiveUnscentedFilter(SocFilter):
         """The measurement noise's variance over what the profile leads one to expect."""
         self.soc_variance_per_s = np.zeros(len(guess))
 
-    def _project(self, observation: Observation, secant: Secant) -> kalman.Projection:
-        return kalman.project_unscented(self.mean, self.covariance, observation.voltage_v)
+    def _project(self, readings: Readings) -> tuple[Observation, Secant, kalman.Projection]:
+        self.covariance = kalman.repaired(self.covariance)
+        width, reach = self._secant_width(), kalman.SIGMA_REACH * np.sqrt(self.covariance[:, SOC, SOC])
+        offsets = np.concatenate([AROUND * width, AROUND[1:] * reach])
+        observation, curve_v = self.model.observe_around(self.mean, offsets, readings)
+        sigma = Secant.through(curve_v.take((0, 3, 4), axis=0), reach)
+        projection = kalman.project_unscented(*self._linearised(observation, sigma), sigma.bend_v)
+        return observation, Secant.through(curve_v[:3], width), projection
 
-    def _extra_soc_variance(self, duration_s: Floats) -> Floats:
-        return self.soc_variance_per_s * duration_s
+    def _add_learned_noise(self, soc_variance: Floats, duration_s: float) -> None:
+        soc_variance += self.soc_variance_per_s * duration_s
 
     def _adapt(
         self,

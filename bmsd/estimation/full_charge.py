@@ -1,5 +1,7 @@
 """Tell when a charge has finished: the highest cell is up at its limit, and the current has tapered."""
 
+import math
+
 import numpy as np
 
 from bmsd.arrays import Floats
@@ -24,13 +26,14 @@ class FullChargeWatch(Remembering):
     def step(self, duration_s: float, rate_c: float, voltage_v: Floats) -> bool:
         """True once a charge, however long the float that follows."""
         # A little below zero, as a float current is often smaller than the sensor's offset.
-        tapered = -self._tail_c / 10 <= rate_c <= self._tail_c and np.any(voltage_v >= self._full_cell_v)
+        slow = -self._tail_c / 10 <= rate_c <= self._tail_c
+        tapered = slow and np.count_nonzero(voltage_v >= self._full_cell_v)
         # A single long step must not count: its current may have been anything on the way.
         self._tapered_s = self._tapered_s + min(duration_s, HOLD_S / 2) if tapered else 0.0
         self.full = self._tapered_s >= HOLD_S
         if not self.full:
             self._discharged += (
-                REARM_DISCHARGE if np.isnan(rate_c) else max(-rate_c, 0) * duration_s / SECONDS_PER_HOUR
+                REARM_DISCHARGE if math.isnan(rate_c) else max(-rate_c, 0) * duration_s / SECONDS_PER_HOUR
             )
             return False
         is_new, self._discharged = self._discharged >= REARM_DISCHARGE, 0.0

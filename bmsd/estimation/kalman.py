@@ -3,7 +3,8 @@
 Means are (batch, n) and covariances (batch, n, n).
 """
 
-from collections.abc import Callable
+import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,15 @@ from bmsd.arrays import Floats, Mask
 
 SIGMA_SPREAD = 3.0
 """n + lambda of the scaled sigma points: 3 matches a Gaussian's fourth moment."""
+SIGMA_REACH = math.sqrt(SIGMA_SPREAD)
 SIGMA_BETA = 2.0
 
 
 class Transition(NamedTuple):
-    """next = matrix @ state + shift + noise, whose parts are independent."""
+    """next = matrix @ state + shift + noise, whose parts are independent.
+
+    The matrix is (batch, n, n), or (n, n) where all filters share it.
+    """
 
     matrix: Floats
     shift: Floats
@@ -33,7 +38,8 @@ class Projection(NamedTuple):
 
 def diagonal(covariance: Floats) -> Floats:
     """A writable view."""
-    view: Floats = np.einsum("...ii->...i", covariance)
+    view = covariance.diagonal(0, -2, -1)
+    view.setflags(write=True)
     return view
 
 
@@ -47,10 +53,17 @@ def free_state(
 
 def predict(mean: Floats, covariance: Floats, transition: Transition) -> tuple[Floats, Floats]:
     matrix = transition.matrix
-    covariance = matrix @ covariance @ matrix.mT
-    covariance = (covariance + covariance.mT) / 2
-    diagonal(covariance)[...] += transition.noise_variance
-    return (matrix @ mean[..., None])[..., 0] + transition.shift, covariance
+    if matrix.ndim == 2:  # two large products are much cheaper than many small ones
+        for _ in range(2):
+            covariance = covariance.mT.reshape(-1, len(matrix)).dot(matrix.T).reshape(covariance.shape)
+        mean = mean.dot(matrix.T)
+    else:
+        covariance = matrix @ covariance @ matrix.mT
+        covariance = (covariance + covariance.mT) / 2
+        mean = (matrix @ mean[..., None])[..., 0]
+    variance = diagonal(covariance)
+    variance += transition.noise_variance
+    return mean + transition.shift, covariance
 
 
 def project_linear(covariance: Floats, predicted: Floats, jacobian: Floats) -> Projection:
@@ -58,24 +71,16 @@ def project_linear(covariance: Floats, predicted: Floats, jacobian: Floats) -> P
     return Projection(predicted, np.vecdot(jacobian, cross_covariance), cross_covariance)
 
 
-def project_unscented(mean: Floats, covariance: Floats, measure: Callable[[Floats], Floats]) -> Projection:
-    """`measure` maps (batch, points, n) to (batch, points). A broken covariance is repaired in place."""
-    try:
-        root = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        covariance[...] = repair(covariance)
-        root = np.linalg.cholesky(covariance)
-    size = mean.shape[-1]
-    arms = np.sqrt(SIGMA_SPREAD) * root.mT
-    offsets = np.concatenate([np.zeros_like(arms[:, :1]), arms, -arms], axis=1)
-    measured = measure(mean[:, None] + offsets)
-    weights = np.full(2 * size + 1, 1 / (2 * SIGMA_SPREAD))
-    weights[0] = 1 - size / SIGMA_SPREAD
-    predicted = measured @ weights
-    deviation = measured - predicted[:, None]
-    weights[0] += 1 - SIGMA_SPREAD / size + SIGMA_BETA
-    weighted = deviation * weights
-    return Projection(predicted, np.vecdot(weighted, deviation), (weighted[:, None] @ offsets)[:, 0])
+def project_unscented(covariance: Floats, predicted: Floats, jacobian: Floats, bend: Floats) -> Projection:
+    """The unscented transform of a measurement that is linear in all states but the first.
+
+    Only two sigma points then move that state, by SIGMA_REACH deviations, and the sums over the others have
+    a closed form. `jacobian` has the secant through those two, and `bend` is their second difference.
+    """
+    _, variance, cross_covariance = project_linear(covariance, predicted, jacobian)
+    bias = bend / (2 * SIGMA_SPREAD)
+    spread = SIGMA_SPREAD + SIGMA_BETA - SIGMA_SPREAD / jacobian.shape[-1]
+    return Projection(predicted + bias, variance + spread * bias**2, cross_covariance)
 
 
 def update(
@@ -84,7 +89,8 @@ def update(
     """Infinite noise leaves a filter as it was."""
     cross_covariance = projection.cross_covariance
     gain = cross_covariance / (projection.variance + noise_variance)[..., None]
-    return mean + gain * innovation[..., None], covariance - gain[..., None] * cross_covariance[..., None, :]
+    learned = gain[..., None] * cross_covariance[..., None, :]
+    return mean + gain * innovation[..., None], np.subtract(covariance, learned, out=learned)
 
 
 def update_on_grid(
@@ -115,10 +121,14 @@ def update_on_grid(
     return mean, covariance + expected_product(spread, spread), chance
 
 
-def repair(covariance: Floats) -> Floats:
-    """A close positive definite matrix. Works on correlations, as the states' scales differ widely."""
+def repaired(covariance: Floats) -> Floats:
+    """Itself if it is positive definite, or else a close one that is."""
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(covariance)
+        return covariance
+    # On correlations, as the states' scales differ widely.
     std = np.sqrt(np.maximum(np.abs(diagonal(covariance)), 1e-16))
     scale = std[..., None] * std[..., None, :]
     values, vectors = np.linalg.eigh((covariance + covariance.mT) / (2 * scale))
-    repaired: Floats = (vectors * np.maximum(values, 1e-9)[..., None, :]) @ vectors.mT * scale
-    return repaired
+    positive: Floats = (vectors * np.maximum(values, 1e-9)[..., None, :]) @ vectors.mT * scale
+    return positive

@@ -24,39 +24,48 @@ class Remembering:
 
     KEPT_PER_CELL: ClassVar[tuple[str, ...]] = ()
     KEPT: ClassVar[tuple[str, ...]] = ()
+    KEPT_AS_EACH_CELLS: ClassVar[tuple[str, ...]] = ()
+    """The whole pack's, but stored once for each cell."""
 
 
 Parts = Mapping[str, Remembering]
 
 
-def _entries(parts: Parts, per_cell: bool) -> Iterator[tuple[str, Remembering, str]]:
+def _entries(parts: Parts, listing: str) -> Iterator[tuple[str, Remembering, str]]:
     for part_name, part in parts.items():
-        for attribute in part.KEPT_PER_CELL if per_cell else part.KEPT:
+        for attribute in getattr(part, listing):
             yield f"{part_name}.{attribute.lstrip('_')}", part, attribute
 
 
-def remember(parts: Parts) -> Snapshot:
-    def copies(per_cell: bool) -> dict[str, Floats]:
+def remember(parts: Parts, cells: int) -> Snapshot:
+    def copies(listing: str) -> dict[str, Floats]:
         return {
             name: np.array(getattr(part, attribute), dtype=float)
-            for name, part, attribute in _entries(parts, per_cell)
+            for name, part, attribute in _entries(parts, listing)
         }
 
-    return Snapshot(copies(per_cell=True), copies(per_cell=False))
+    shared = {name: np.repeat([value], cells, 0) for name, value in copies("KEPT_AS_EACH_CELLS").items()}
+    return Snapshot(copies("KEPT_PER_CELL") | shared, copies("KEPT"))
 
 
 def recall_cells(parts: Parts, saved: Mapping[str, Floats], cells: Mask) -> None:
     """Put back the chosen cells. What was not saved, or has another shape, stays as it is."""
-    for name, part, attribute in _entries(parts, per_cell=True):
+    for name, part, attribute in _entries(parts, "KEPT_PER_CELL"):
         values = getattr(part, attribute).copy()
         if name in saved and saved[name].shape[1:] == values.shape[1:]:
             chosen = np.flatnonzero(cells[: len(saved[name])])
             values[chosen] = saved[name][chosen]
             setattr(part, attribute, values)
+    if cells.all():
+        _recall(parts, {name: values[0] for name, values in saved.items()}, "KEPT_AS_EACH_CELLS")
 
 
 def recall_pack(parts: Parts, saved: Mapping[str, Floats]) -> None:
-    for name, part, attribute in _entries(parts, per_cell=False):
+    _recall(parts, saved, "KEPT")
+
+
+def _recall(parts: Parts, saved: Mapping[str, Floats], listing: str) -> None:
+    for name, part, attribute in _entries(parts, listing):
         now = getattr(part, attribute)
         if name in saved and saved[name].shape == np.shape(now):
             value = saved[name].astype(now.dtype) if isinstance(now, np.ndarray) else type(now)(saved[name])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, mean
 from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation.model import Readings
@@ -48,26 +48,32 @@ class MismatchWatch:
         """The first one, in words, until a day has passed without any."""
 
     def check_readings(self, duration_s: float, readings: Readings) -> None:
-        if not readings.usable.any():
+        usable, voltage_v, rate_c, _ = readings
+        if not (read := np.count_nonzero(usable)):
             return
         self._cleared_s += min(duration_s, _LONGEST_STEP_S)
         if self._cleared_s > SECONDS_PER_DAY:
             self.finding = None
-        usable, voltage_v, rate_c, _ = readings
-        above = (voltage_v > self._high_v) & (rate_c < _LIGHT_LOAD_C)
-        below = (voltage_v < self._low_v) & (rate_c > -_LIGHT_LOAD_C)
-        most_outside = 2 * np.count_nonzero((above | below) & usable) > np.count_nonzero(usable)
-        self._outside_s = (self._outside_s + min(duration_s, _PATIENCE_S / 5)) * most_outside
+        above, below = voltage_v > self._high_v, voltage_v < self._low_v
+        if outside := np.count_nonzero(above | below):
+            unexplained = (above & (rate_c < _LIGHT_LOAD_C)) | (below & (rate_c > -_LIGHT_LOAD_C))
+            outside = np.count_nonzero(unexplained & usable)
+        self._outside_s = self._outside_s + min(duration_s, _PATIENCE_S / 5) if 2 * outside > read else 0.0
         if self._outside_s >= _PATIENCE_S:
             self._find(wrong_chemistry(self._profile, float(np.median(voltage_v[usable]))))
+        self._check_sign(readings)
 
-        step_v, step_c = voltage_v - self._last_v, rate_c - self._last_c
-        stepped = usable & (np.abs(step_c) > _CURRENT_STEP_C) & (np.abs(step_v) > _VOLTAGE_STEP_V)
-        if stepped.any():
-            # Agreeing steps are remembered too, so that a BMS whose voltages lag is not accused.
-            vote = -float(np.sign(step_v * step_c)[stepped].mean())
-            most = 10.0 * _STEPS_TO_JUDGE
-            self._reversed_steps = min(max(self._reversed_steps + vote, -most), most)
+    def _check_sign(self, readings: Readings) -> None:
+        usable, voltage_v, rate_c, _ = readings
+        step_c = rate_c - self._last_c
+        stepped = np.abs(step_c) > _CURRENT_STEP_C
+        if np.count_nonzero(stepped):
+            step_v = voltage_v - self._last_v
+            votes = np.sign(step_v * step_c)[stepped & usable & (np.abs(step_v) > _VOLTAGE_STEP_V)]
+            if len(votes):
+                # Agreeing steps are remembered too, so that a BMS whose voltages lag is not accused.
+                most = 10.0 * _STEPS_TO_JUDGE
+                self._reversed_steps = min(max(self._reversed_steps - mean(votes), -most), most)
         np.copyto(self._last_v, voltage_v, where=usable)
         np.copyto(self._last_c, rate_c, where=usable)
         if self._reversed_steps >= _STEPS_TO_JUDGE:
@@ -76,9 +82,9 @@ class MismatchWatch:
     def check_filter(self, duration_s: float, strangeness: Floats, contradicted: Mask) -> None:
         """`contradicted` are the cells that started again in this step."""
         most_strange = 2 * np.count_nonzero(strangeness >= _PLAINLY_STRANGE) > len(strangeness)
-        self._strange_s = (self._strange_s + duration_s) * most_strange
+        self._strange_s = self._strange_s + duration_s if most_strange else 0.0
         self._contradictions = self._contradictions * math.exp(-duration_s / SECONDS_PER_DAY)
-        self._contradictions += np.count_nonzero(contradicted) / len(contradicted)
+        self._contradictions += int(np.count_nonzero(contradicted)) / len(contradicted)
         if self._strange_s >= _STRANGE_S:
             self._find("its resistance is over twice, or under half, the profile's; check the capacity")
         if self._contradictions >= _MOST_CONTRADICTIONS:
@@ -86,12 +92,13 @@ class MismatchWatch:
 
     def check_count(self, duration_s: float, rate_c: float, socs: Floats, soc_stds: Floats) -> None:
         """Over a day at most, as a sensor's offset parts any count from the truth in the end."""
-        soc, soc_std = float(socs.sum()) / len(socs), float(soc_stds.sum()) / len(socs)
+        soc = mean(socs)
         self._counted_soc += rate_c * duration_s / SECONDS_PER_HOUR
         self._counted_s += duration_s
+        uncounted = abs(self._counted_soc - soc) - _MOST_UNCOUNTED
         if math.isnan(self._counted_soc) or self._counted_s > SECONDS_PER_DAY:
-            self._counted_soc, self._counted_doubt, self._counted_s = soc, soc_std, 0.0
-        elif abs(self._counted_soc - soc) > _MOST_UNCOUNTED + 2 * (self._counted_doubt + soc_std):
+            self._counted_soc, self._counted_doubt, self._counted_s = soc, mean(soc_stds), 0.0
+        elif uncounted > 0 and uncounted > 2 * (self._counted_doubt + mean(soc_stds)):
             self._find(
                 "the charge counted does not fit its voltage; check the capacity, the current's sign, "
                 "and that the units are A, Ah and s"

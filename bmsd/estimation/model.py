@@ -4,7 +4,7 @@ Given the SOC, voltage is linear in every other state. What follows from the mea
 (the RC pairs' currents, the bounds on hysteresis) is tracked exactly; the state holds its error.
 """
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,10 @@ _SAME_WHEN_FULL = 0.3  # the span below full over which different cells' curves 
 _ABOVE_THE_KNEE = 0.3  # below it even the cell's own resistance strays
 _UNIFORM_VARIANCE = 1 / 3  # of a position anywhere in -1 to 1
 _LEAST_VARIANCE = 1e-12
+_ALL = slice(None)
+AROUND = np.array([[0.0], [-1.0], [1.0]])
+"""Times a half width, the three points of a secant."""
+_DIFFERENCES = np.array([[0.0, -0.5, 0.5], [-2.0, 1.0, 1.0]])
 
 
 class Readings(NamedTuple):
@@ -53,68 +57,47 @@ class Secant(NamedTuple):
     bend_v: Floats
     """The second difference: how far the curve is from the straight line."""
 
+    @staticmethod
+    def through(curve_v: Floats, half_width: Floats | float) -> "Secant":
+        """`curve_v` is (3, cells): at the SOC, and `half_width` below and above it."""
+        rise_v, bend_v = _DIFFERENCES.dot(curve_v)
+        return Secant(rise_v / half_width, bend_v)
 
-@dataclass(frozen=True, slots=True)
-class Observation:
+
+class Observation(NamedTuple):
     """voltage = curve(soc) + weights . state, with the circuit's parameters taken at one SOC.
 
     Only the OCV curve tells SOC: how resistance changes with it differs too much from cell to cell.
     """
 
-    cell_tables: tables.CellTables
-    soc: Floats
-    temperature_c: Floats
-    curve_mix: Floats
-    """How much of each of the tables.CURVES the cell's curve has."""
     rest_v: Floats
-    """The curve at `soc`."""
+    """The curve at that SOC, without its shapes, which are left to the weights."""
     weights: Floats
     residual_v: Floats
     polarisation_v: Floats
 
-    def curve_v(self, soc: Floats) -> Floats:
-        """For (cells, points) of SOC. The shapes' share at `self.soc` is left to the weights."""
-        curves_v = self.cell_tables.at(soc, self.temperature_c[:, None], tables.CURVES)
-        shapes_v = np.vecdot(self.weights[:, SHAPES], self.curve_mix[:, tables.SHAPES])
-        curve_v: Floats = np.vecdot(curves_v, self.curve_mix[:, None]) - shapes_v[:, None]
-        return curve_v
-
-    def voltage_v(self, states: Floats) -> Floats:
-        """The terminal voltage, for (cells, points, n) states."""
-        voltage_v: Floats = self.curve_v(states[..., SOC]) + np.vecdot(states, self.weights[:, None])
-        return voltage_v
-
-    def secant(self, half_width: Floats | float) -> Secant:
-        low_v, high_v = self.curve_v(np.array([self.soc - half_width, self.soc + half_width]).T).T
-        return Secant((high_v - low_v) / (2 * half_width), low_v + high_v - 2 * self.rest_v)
-
 
 class CellModel(Remembering):
-    KEPT_PER_CELL = (
-        "lagged_c",
-        "_hysteresis_bounds",
-        "_trend_c",
-        "_activity_c",
-        "strangeness",
-        "usual_mean",
-        "_usual_variance",
-    )
+    """The cells are in series: one step and one current serve them all."""
+
+    KEPT_PER_CELL = ("_hysteresis_bounds", "strangeness", "usual_mean", "_usual_variance")
+    KEPT_AS_EACH_CELLS = ("lagged_c", "_trend_c", "_activity_c")
 
     def __init__(self, profile: Profile, cells: int, tuning: Tuning, another_cell: bool = False) -> None:
         self._profile, self._tuning = profile, tuning
         self.tables = tables.CellTables(profile)
         self.time_constants_s = np.array([branch.time_constant_s for branch in profile.branches])
         self.size = BRANCH_ERRORS.start + len(profile.branches)
-        self.lagged_c = np.zeros((cells, len(profile.branches)))
+        self.lagged_c = np.zeros(len(profile.branches))
         self._hysteresis_bounds = np.tile([-1.0, 1.0], (cells, 1))
-        self._trend_c = np.zeros(cells)
-        self._activity_c = np.zeros(cells)
+        self._trend_c = self._activity_c = 0.0
         self._another_cell = another_cell
         self.strangeness = np.zeros(cells)
         """From 0 to 1, as the resistance shows that a fitted profile is not this cell's."""
-        self._branch_error = np.hypot(
+        self._branch_error = math.hypot(
             tuning.branch_error, tuning.branch_error_per_resistance_std * profile.resistance_std
         )
+        self._ageing = self._ageing_rates()
 
         # Every state but SOC drifts back to this mean and variance as its evidence ages.
         self.usual_mean = np.zeros((cells, self.size))
@@ -131,6 +114,17 @@ class CellModel(Remembering):
             [tuning.fast_resistance_std, tuning.slow_resistance_share * profile.resistance_std]
         )
         self._usual_variance[:, [FAST_SCALE, SLOW_SCALE]] = self._shared_resistance_variance + own_std**2
+
+    def _ageing_rates(self) -> Floats:
+        """(states, 3): how fast the evidence on each ages with time, charge moved and net charge."""
+        tuning = self._tuning
+        by_time, by_moved, by_net = rates = np.zeros((3, self.size))
+        by_time[SENSOR_OFFSET], by_time[BRANCH_ERRORS] = 1 / tuning.offset_time_s, 1 / self.time_constants_s
+        by_moved[SOC_PER_CHARGE], by_moved[SHAPES] = 1 / tuning.capacity_span, 1 / tuning.shape_span
+        by_moved[[FAST_SCALE, SLOW_SCALE]] = 1 / tuning.resistance_span
+        # Errors of the model age with charge, not time: a long rest is no new evidence.
+        by_net[MODEL_ERRORS] = 1 / tuning.load_error_span, 1 / tuning.ocv_error_span
+        return rates.T
 
     def set_capacity(self, cells: Mask, soc_per_charge: Floats, std: Floats) -> None:
         self.usual_mean[cells, SOC_PER_CHARGE] = soc_per_charge[cells]
@@ -156,91 +150,105 @@ class CellModel(Remembering):
         variance[:, BRANCH_ERRORS] = self._tuning.history_std_c**2 + (rate_c[:, None] * reach) ** 2
         return covariance
 
-    def forget_history(self, cells: Mask) -> None:
+    def forget_history(self, cells: Mask | slice = _ALL) -> None:
         self._hysteresis_bounds[cells] = [-1.0, 1.0]
 
     def forget_load(self, cells: Mask) -> None:
         self.forget_history(cells)
-        self.lagged_c[cells] = self._trend_c[cells] = self._activity_c[cells] = self.strangeness[cells] = 0
-        self._usual_variance[cells, BRANCH_ERRORS] = 0
+        self.strangeness[cells] = self._usual_variance[cells, BRANCH_ERRORS] = 0
+        if cells.all():
+            self.unload()
+
+    def unload(self) -> None:
+        self.lagged_c, self._trend_c, self._activity_c = np.zeros_like(self.lagged_c), 0.0, 0.0
 
     def note_resistance(self, mean: Floats, covariance: Floats) -> None:
         if self._profile.is_generic:  # it allows for strangers already
             return
         low, high = self._tuning.stranger_log_resistance
-        scale, std = mean[:, FAST_SCALE], np.sqrt(covariance[:, FAST_SCALE, FAST_SCALE])
-        surely_off = np.abs(np.log(scale / mean[:, SOC_PER_CHARGE])) - std / scale / 2
-        surely_off *= mean[:, SOC] > _ABOVE_THE_KNEE
-        self.strangeness = clamp((surely_off - low) / (high - low), self.strangeness, 1.0)
+        scale = mean[:, FAST_SCALE]
+        off = np.abs(np.log(scale / mean[:, SOC_PER_CHARGE]))
+        if np.count_nonzero(off > low):
+            off -= np.sqrt(covariance[:, FAST_SCALE, FAST_SCALE]) / scale / 2
+            off *= mean[:, SOC] > _ABOVE_THE_KNEE
+            self.strangeness = clamp((off - low) / (high - low), self.strangeness, 1.0)
 
-    def advance(self, duration_s: Floats, rate_c: Floats, mean: Floats) -> Transition:
+    def advance(self, duration_s: float, rate_c: float, mean: Floats) -> Transition:
         """Follow the measured current for one step, and return that step's transition."""
         tuning = self._tuning
         hours = duration_s / SECONDS_PER_HOUR
         charge = rate_c * hours
-        moved = np.abs(charge)
-        branch_age = duration_s[:, None] / self.time_constants_s
-        self.lagged_c = relax(self.lagged_c, rate_c[:, None], np.exp(-branch_age))
-        trend_decay = np.exp(-duration_s / _TREND_TIME_S)
-        self._trend_c = relax(self._trend_c, rate_c, trend_decay)
-        self._activity_c = relax(self._activity_c, np.abs(rate_c), trend_decay)
+        moved = abs(charge)
+        trend_share = -math.expm1(-duration_s / _TREND_TIME_S)
+        self._trend_c += (rate_c - self._trend_c) * trend_share
+        self._activity_c += (abs(rate_c) - self._activity_c) * trend_share
+        kept = np.exp(self._ageing.dot((-duration_s, -moved, -abs(self._trend_c) * hours)))
+        self.lagged_c = relax(self.lagged_c, rate_c, kept[BRANCH_ERRORS])
         self._hysteresis_bounds = shift_hysteresis(
             self._hysteresis_bounds,
-            (charge - mean[:, SENSOR_OFFSET] * hours)[:, None],
+            charge - mean[:, SENSOR_OFFSET, None] * hours,
             self._profile.hysteresis_span,
         )
-
-        # Errors of the model age with charge, not time: a long rest is no new evidence.
-        net_moved = np.abs(self._trend_c) * hours
-        age = np.zeros(mean.shape)
-        age[:, SOC_PER_CHARGE] = moved / tuning.capacity_span
-        age[:, SENSOR_OFFSET] = duration_s / tuning.offset_time_s
-        age[:, FAST_SCALE] = age[:, SLOW_SCALE] = moved / tuning.resistance_span
-        age[:, SHAPES] = moved[:, None] / tuning.shape_span
-        age[:, LOAD_ERROR] = net_moved / tuning.load_error_span
-        age[:, OCV_ERROR] = net_moved / tuning.ocv_error_span
-        age[:, BRANCH_ERRORS] = branch_age
-        kept = np.exp(-age)
         # Not with time: a doubt that shrank at rest would pass for evidence.
-        self.strangeness = self.strangeness * kept[:, OCV_ERROR]
-        self._usual_variance[:, BRANCH_ERRORS] = (self._branch_error * self._activity_c[:, None]) ** 2
+        self.strangeness = self.strangeness * kept[OCV_ERROR]
+        self._usual_variance[:, BRANCH_ERRORS] = (self._branch_error * self._activity_c) ** 2
 
-        matrix = np.zeros((*mean.shape, self.size))
-        diagonal(matrix)[...] = kept
-        matrix[:, SOC, SOC_PER_CHARGE] = charge
-        matrix[:, SOC, SENSOR_OFFSET] = -hours
-        noise_variance = self._usual_variance * (1 - kept**2) + _LEAST_VARIANCE
-        noise_variance[:, SOC] += tuning.counting_noise**2 * moved + tuning.drift_per_hour**2 * hours
+        matrix = np.zeros((self.size, self.size))
+        diagonal(matrix)[:] = kept
+        matrix[SOC, SOC_PER_CHARGE], matrix[SOC, SENSOR_OFFSET] = charge, -hours
+        noise_variance = self._usual_variance * (1 - kept * kept) + _LEAST_VARIANCE
+        wander = tuning.counting_noise**2 * moved + tuning.drift_per_hour**2 * hours
+        noise_variance[:, SOC] = wander + _LEAST_VARIANCE
         return Transition(matrix, self.usual_mean * (1 - kept), noise_variance)
 
-    def hysteresis(self, cells: Mask | slice = slice(None)) -> tuple[Floats, Floats]:
+    def hysteresis(self, cells: Mask | slice = _ALL) -> tuple[Floats, Floats]:
         """The likely position between the branches, and half the range that it may lie in."""
-        low, high = self._hysteresis_bounds[cells].T
-        half_range = (high - low) / 2
-        lean = self._tuning.hysteresis_lean * np.tanh(self._trend_c[cells] / _CLEAR_TREND_C)
-        return low + half_range * (1 + lean), half_range
+        lean = self._tuning.hysteresis_lean * math.tanh(self._trend_c / _CLEAR_TREND_C)
+        shares = np.array([[(1 - lean) / 2, (1 + lean) / 2], [-0.5, 0.5]])
+        position, half_range = shares.dot(self._hysteresis_bounds[cells].T)
+        return position, half_range
 
-    def residual_share(self, cells: Mask | slice = slice(None)) -> Floats:
+    def residual_share(self) -> float:
         """The fit's residual was left under load; at rest the model is much better than that."""
         tuning = self._tuning
-        return clamp(self._activity_c[cells] / tuning.full_residual_c, tuning.residual_share_at_rest, 1.0)
+        return min(max(self._activity_c / tuning.full_residual_c, tuning.residual_share_at_rest), 1.0)
 
-    def observe(
-        self, soc: Floats, mean: Floats, readings: Readings, cells: Mask | slice = slice(None)
-    ) -> Observation:
-        """`soc` is (cells,) or (points, cells). It and `mean` are those of the chosen cells only."""
-        tuning = self._tuning
-        temperature_c, rate_c = readings.temperature_c[cells], readings.rate_c[cells]
-        values = self.tables.at(soc, temperature_c)
-        fast_v = values[..., tables.OHMIC] * rate_c + values[..., tables.TRANSFER] * transfer_shape(rate_c)
-        slow_v = np.vecdot(values[..., tables.BRANCHES], self.lagged_c[cells])
-
+    def observe(self, soc: Floats, readings: Readings, cells: Mask | slice = _ALL) -> Observation:
+        """`soc` is (cells,) or (points, cells), of the chosen cells only."""
+        values = self.tables.at(soc, readings.temperature_c[cells])
         position, half_range = self.hysteresis(cells)
-        hysteresis_v = values[..., tables.HYSTERESIS]
-        curve_mix = np.ones((len(mean), tables.CURVES.stop))
-        curve_mix[:, tables.HYSTERESIS], curve_mix[:, tables.SHAPES] = position, mean[:, SHAPES]
+        rest_v = values[..., tables.OCV] + values[..., tables.HYSTERESIS] * position
+        return self._observation(soc, values, rest_v, half_range, readings.rate_c[cells], cells)
 
-        residual_v = values[..., tables.RESIDUAL] * self.residual_share(cells)
+    def observe_around(self, mean: Floats, offsets: Floats, readings: Readings) -> tuple[Observation, Floats]:
+        """At the mean's SOC, and the curve at (points, cells) `offsets` from it, of which the first are 0."""
+        soc = mean[:, SOC]
+        values = self.tables.at(soc + offsets, readings.temperature_c)
+        position, half_range = self.hysteresis()
+        rest_v = values[..., tables.OCV] + values[..., tables.HYSTERESIS] * position
+        curve_v = rest_v + np.vecdot(values[..., tables.SHAPES], mean[:, SHAPES])
+        return self._observation(soc, values[0], rest_v[0], half_range, readings.rate_c, _ALL), curve_v
+
+    def _observation(
+        self,
+        soc: Floats,
+        values: Floats,
+        rest_v: Floats,
+        half_range: Floats,
+        rate_c: Floats,
+        cells: Mask | slice,
+    ) -> Observation:
+        tuning = self._tuning
+        hysteresis_v, branches_v = values[..., tables.HYSTERESIS], values[..., tables.BRANCHES]
+        fast_v = values[..., tables.OHMIC] * rate_c + values[..., tables.TRANSFER] * transfer_shape(rate_c)
+        slow_v = branches_v.dot(self.lagged_c)
+        residual_v = values[..., tables.RESIDUAL] * self.residual_share()
+        ocv_std_v = values[..., tables.OCV_STD]
+        if self._another_cell or np.count_nonzero(self.strangeness):
+            strangeness = np.maximum(self.strangeness[cells], self._another_cell)
+            stranger_v = np.minimum((1.02 - soc) / _SAME_WHEN_FULL, 1) * tuning.stranger_ocv_std_v
+            ocv_std_v = np.hypot(ocv_std_v, stranger_v * strangeness)
+
         weights = np.zeros((*soc.shape, self.size))
         weights[..., FAST_SCALE] = fast_v
         weights[..., SLOW_SCALE] = slow_v
@@ -252,14 +260,6 @@ class CellModel(Remembering):
             ),
             tuning.load_error_per_hysteresis * hysteresis_v,
         )
-        stranger_v = (
-            np.minimum((1.02 - soc) / _SAME_WHEN_FULL, 1)
-            * tuning.stranger_ocv_std_v
-            * np.maximum(self.strangeness[cells], self._another_cell)
-        )
-        weights[..., OCV_ERROR] = np.hypot(values[..., tables.OCV_STD], stranger_v)
-        weights[..., BRANCH_ERRORS] = values[..., tables.BRANCHES]
-        rest_v = values[..., tables.OCV] + hysteresis_v * position
-        return Observation(
-            self.tables, soc, temperature_c, curve_mix, rest_v, weights, residual_v, np.hypot(fast_v, slow_v)
-        )
+        weights[..., OCV_ERROR] = ocv_std_v
+        weights[..., BRANCH_ERRORS] = branches_v
+        return Observation(rest_v, weights, residual_v, np.hypot(fast_v, slow_v))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import clamp
+from bmsd.arrays import Floats, clamp
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
@@ -40,36 +40,35 @@ class PackCharge(Remembering):
         self._incomplete_s = 0.0
 
     def step(self, duration_s: float, cells: CellStates) -> PackFigures:
-        soc, soc_std, capacity_ah, soh = cells.soc, cells.soc_std, cells.capacity_ah, cells.soh
-        capacity_std_ah, doubt = cells.capacity_std_ah, 0.0
-        if math.isnan((soc + cells.voltage_v).sum()):
-            silent = np.isnan(cells.voltage_v)
-            missing = np.isnan(soc)
-            if not silent.all():
-                missing |= silent & (soc_std > np.fmax.reduce(soc_std[~silent]) + MISSING_CELL_STD)
-                self._incomplete_s += duration_s
-            else:
-                self._incomplete_s = 0.0
-            if missing.mean() > MOST_MISSING_SHARE * (self._incomplete_s >= FIRST_SCAN_S):
-                return PackFigures(soh=float(soh[~silent].min() if not silent.all() else soh.min()))
-            if missing.any():
-                soc, soc_std, capacity_ah, capacity_std_ah, soh = (
-                    np.where(missing, np.median(values[~missing]), values)
-                    for values in (soc, soc_std, capacity_ah, capacity_std_ah, soh)
-                )
-                doubt = MISSING_CELL_STD
+        figures = [cells.soc, cells.soc_std, cells.capacity_ah, cells.capacity_std_ah, cells.soh]
+        if not math.isnan(cells.soc.dot(cells.voltage_v)):
+            return self._of_all(*figures)
+        silent, missing = np.isnan(cells.voltage_v), np.isnan(cells.soc)
+        if silent.all():
+            self._incomplete_s, soh = 0.0, cells.soh
+        else:
+            self._incomplete_s += duration_s
+            missing |= silent & (cells.soc_std > np.fmax.reduce(cells.soc_std[~silent]) + MISSING_CELL_STD)
+            soh = cells.soh[~silent]
+        if missing.mean() > MOST_MISSING_SHARE * (self._incomplete_s >= FIRST_SCAN_S):
+            return PackFigures(soh=float(soh.min()))
+        if not missing.any():
+            return self._of_all(*figures)
+        pack = self._of_all(*(np.where(missing, np.median(values[~missing]), values) for values in figures))
+        return pack._replace(soc_std=math.hypot(pack.soc_std, MISSING_CELL_STD))
 
-        socs = clamp(soc + soc_std * _SIGMAS, 0.0, 1.0)
-        held_ah = socs * capacity_ah
-        to_either_end_ah = np.array([held_ah, capacity_ah - held_ah]).reshape(6, self._rows, -1)
-        figures = to_either_end_ah.min(axis=2).sum(axis=1).tolist()
-        low, middle, high = (
-            out / max(out + into, 1e-12) for out, into in zip(figures[:3], figures[3:], strict=True)
-        )
+    def _of_all(
+        self, soc: Floats, soc_std: Floats, capacity_ah: Floats, capacity_std_ah: Floats, soh: Floats
+    ) -> PackFigures:
+        held_ah = clamp(soc + soc_std * _SIGMAS, 0.0, 1.0) * capacity_ah
+        to_either_end_ah = np.concatenate([held_ah, capacity_ah - held_ah]).reshape(6, self._rows, -1)
+        least_ah = np.minimum.reduce(to_either_end_ah, axis=2)
+        figures = [sum(strings_ah) for strings_ah in least_ah.tolist()]
+        low, middle, high = (figures[n] / max(figures[n] + figures[n + 3], 1e-12) for n in range(3))
         return PackFigures(
             middle,
-            math.hypot(max(middle - low, high - middle), doubt),
+            max(middle - low, high - middle),
             (figures[1] + figures[4]) * self._strings_per_row,
-            float(capacity_std_ah.max()) * self._rows * self._strings_per_row,
-            float(soh.min()),
+            capacity_std_ah.item(capacity_std_ah.argmax()) * self._rows * self._strings_per_row,
+            soh.item(soh.argmin()),
         )

@@ -29,12 +29,14 @@ class RestWatch(Remembering):
         """The cells that are due, and how far their voltages may still relax."""
         if abs(rate_c) <= REST_RATE_C:
             self._rest_s += duration_s
-        else:  # a gap, too, ends a rest
+        elif self._rest_s:  # a gap, too, ends a rest
             self._rest_s = 0.0
             self._due_s[:] = FIRST_RECALIBRATION_S / 2
             self._earlier_v[:] = np.nan
+        if self._rest_s < FIRST_RECALIBRATION_S / 2:
+            return np.zeros(len(self._due_s), dtype=bool), self._earlier_v
         marked = readings.usable & (self._rest_s >= self._due_s) & (self._due_s <= LAST_RECALIBRATION_S)
-        if not marked.any():
+        if not np.count_nonzero(marked):
             return marked, self._earlier_v
         # Diffusion's tail goes as 1/sqrt(time): 2.4 times the last doubling's drift is still to come.
         to_come_v = 2.4 * np.abs(readings.voltage_v - self._earlier_v)

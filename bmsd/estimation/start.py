@@ -42,7 +42,7 @@ def locate(
 ) -> tuple[Floats, Floats]:
     """The chosen cells' states, from a prior over SOC and an independent one for the other states."""
     grid = np.broadcast_to(SOC_GRID[:, None], prior.shape)
-    observation = model.observe(grid, mean, readings, cells)
+    observation = model.observe(grid, readings, cells)
     predicted_v = observation.rest_v + np.vecdot(observation.weights, mean)
     projection = kalman.project_linear(covariance, predicted_v, observation.weights)
     innovation_v = readings.voltage_v[cells] - predicted_v

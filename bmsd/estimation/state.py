@@ -59,7 +59,7 @@ class CellStates:
 
     def __post_init__(self) -> None:
         for name in self.__dataclass_fields__:
-            getattr(self, name).flags.writeable = False
+            getattr(self, name).setflags(False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -91,9 +91,8 @@ class Tracker(Remembering):
         self._filter_step(sample, rate_c, readings, events)
         finished = self.full_charge.step(duration_s, rate_c, sample.voltage_v)
         readings, settled = self._recalibrate(sample, rate_c, readings, finished, events)
-        if (
-            self._spec.profile.is_generic or len(settled) > 1
-        ):  # for a stranger's error bar, and to compare cells
+        # For a stranger's error bar, and to compare cells.
+        if self._spec.profile.is_generic or len(settled) > 1:
             self._ask_voltage(duration_s, readings, settled)
         if self.capacity.step(duration_s, rate_c, readings, settled, finished):
             self.feed_capacity_back()
@@ -133,8 +132,7 @@ class Tracker(Remembering):
         self.filter.model.set_capacity(self.capacity.known, soc_per_charge, std)
 
     def _filter_step(self, sample: Sample, rate_c: float, readings: Readings, events: list[Event]) -> None:
-        cells = len(readings.usable)
-        self.filter.predict(np.full(cells, sample.duration_s), np.full(cells, rate_c), sample.balancing)
+        self.filter.predict(sample.duration_s, rate_c, sample.balancing)
         before = self.filter.soc
         self._note(events, "restart", self.filter.restart_broken(), before)
         contradicted = self.filter.correct(readings)
@@ -152,7 +150,7 @@ class Tracker(Remembering):
             readings = self._readings(sample, held=True)
             reason, settled = "full_charge", readings.usable
             noise_v = np.full(len(settled), _FULL_CHARGE_NOISE_V)
-        if settled.any():
+        if np.count_nonzero(settled):
             before = self.filter.soc
             refuted = self.filter.recalibrate(readings, settled, noise_v)
             self._note(events, reason, settled & ~refuted, before)
@@ -163,25 +161,24 @@ class Tracker(Remembering):
         # Neighbouring seconds say the same, and asking is dear.
         self._unasked_s += duration_s
         self.evidence = None
-        if settled.any() or (readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S)).any():
+        if np.count_nonzero(settled | (readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S))):
             self.evidence = self.filter.voltage_evidence(readings)
             np.copyto(self._voltage_precision, self.evidence[1], where=readings.usable)
             self._unasked_s[readings.usable] = 0
 
     def _readings(self, sample: Sample, held: bool = False) -> Readings:
-        current_a = sample.current_at_reading_a
-        usable = (sample.fresh | held) & np.isfinite(sample.voltage_v + current_a)
+        voltage_v, rate_c = sample.voltage_v.copy(), sample.current_at_reading_a / self._spec.pack_capacity_ah
+        usable = np.isfinite(voltage_v + rate_c)
+        if not held:
+            usable &= sample.fresh
+        if np.count_nonzero(usable) < len(usable):
+            voltage_v[~usable] = rate_c[~usable] = 0
         measured = np.isfinite(sample.temperature_c)
         self._last_temperature_c = np.where(measured, sample.temperature_c, self._last_temperature_c)
-        return Readings(
-            usable,
-            np.where(usable, sample.voltage_v, 0.0),
-            np.where(usable, current_a / self._spec.pack_capacity_ah, 0.0),
-            self._last_temperature_c,
-        )
+        return Readings(usable, voltage_v, rate_c, self._last_temperature_c)
 
     def _note(self, events: list[Event], reason: Reason, cells: Mask, before: Floats) -> None:
-        if not cells.any():
+        if not np.count_nonzero(cells):
             return
         change = self.filter.soc - before
         events.append(

@@ -47,7 +47,7 @@ class LatestReadings(Remembering):
         rate_c = 0.0 if math.isnan(sample.current_a) else sample.current_a / self._capacity_ah
         if sample.duration_s != self._step_s:
             self._step_s, self._decay = sample.duration_s, np.exp(-sample.duration_s / self.time_constants_s)
-        self.lagged_c = relax(self.lagged_c, np.array(rate_c), self._decay)
+        self.lagged_c = relax(self.lagged_c, rate_c, self._decay)
         self.sustained_c -= (rate_c - self.sustained_c) * math.expm1(-sample.duration_s / SUSTAINED_S)
         self.charge += rate_c * sample.duration_s / SECONDS_PER_HOUR
 

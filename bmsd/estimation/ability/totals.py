@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bmsd.arrays import mean_of_known
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
@@ -22,10 +23,10 @@ class Counter(Remembering):
         """The last one known: charge that flows while no cell is read still carries energy."""
 
     def step(self, sample: Sample, voltage_v: float) -> Totals:
+        if math.isnan(voltage_v):
+            voltage_v = mean_of_known(sample.voltage_v) * self._spec.cells_in_series
         if not math.isnan(voltage_v):
             self._voltage_v = voltage_v
-        elif len(read_v := sample.voltage_v[~np.isnan(sample.voltage_v)]):
-            self._voltage_v = float(read_v.sum()) / len(read_v) * self._spec.cells_in_series
         if not math.isnan(sample.charged_ah + sample.discharged_ah):
             self._charged_ah += sample.charged_ah
             self._discharged_ah += sample.discharged_ah

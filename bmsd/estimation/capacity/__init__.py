@@ -89,7 +89,7 @@ class CapacityEstimator(Remembering):
             return False
         self._blind_s = 0.0
         window.add(duration_s, rate_c, readings)
-        any_settled = settled.any()
+        any_settled = np.count_nonzero(settled)
         falling = self._in_knee and window.fall_v() > _LOOK_FALL_V
         if not (any_settled or falling) and abs(window.charge - self._looked_at) < _LOOK_CHARGE:
             return False

@@ -80,6 +80,6 @@ class Window(Remembering):
             loads,
             temperature_c,
             *model.hysteresis(),
-            model.residual_share(),
+            np.full(len(loads), model.residual_share()),
             (np.abs(loads[:, :1]) + 0.1) * unforgotten,
         )

@@ -45,7 +45,7 @@ class _Latch:
         self._raise_s, self._clear_s = raise_s, clear_s
         self._active = np.zeros(size, dtype=bool)
         self._since_s = np.full(size, np.nan)
-        self.busy = False
+        self._pending = self.busy = False
         """While it is not, it need only be told of an excess."""
 
     def _flip(self, excess: Floats, hysteresis: float) -> Mask:
@@ -56,7 +56,8 @@ class _Latch:
         flipped: Mask = turning & (now_s - self._since_s >= np.where(active, self._clear_s, self._raise_s))
         self._since_s[flipped] = np.nan
         active ^= flipped
-        self.busy = bool(np.count_nonzero(self.concerned))
+        self._pending = bool(np.count_nonzero(np.isnan(self._since_s)) < len(active))
+        self.busy = self._pending or bool(np.count_nonzero(active))
         return flipped
 
     @property
@@ -75,7 +76,8 @@ class PackAlert(_Latch):
 
         `why` gives the cell, if one can be named, and the message.
         """
-        if (self.busy or excess > 0) and self._flip(np.array([excess]), hysteresis)[0]:
+        turning = excess <= -hysteresis if self._active[0] else excess > 0
+        if (turning or self._pending) and self._flip(np.array([excess]), hysteresis)[0]:
             self._board.post(self._kind, [self._alert(*why())] if self._active[0] else [])
 
 
