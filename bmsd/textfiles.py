@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import IO, Any, BinaryIO
 
@@ -22,6 +21,7 @@ ZIP_MAGIC = b"PK\x03\x04"
 Progress = Callable[[int], None]
 """Told how many bytes of the file, as stored, have been read."""
 
+_BLOCK_CHARACTERS = 65_536
 _UTF8_OR_WINDOWS = "bmsd-windows-fallback"
 
 
@@ -99,32 +99,48 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
         yield content
 
 
-def read_lines(
+def read_blocks(
     path: Path, progress: Progress | None = None, max_characters: int = MAX_LINE_CHARACTERS
-) -> Iterator[str]:
-    """Stream a text file, compressed or not, in UTF-8, UTF-16 or Windows-1252, with any line ends."""
+) -> Iterator[tuple[int, str]]:
+    """Stream a text file, compressed or not, in UTF-8, UTF-16 or Windows-1252, with any line ends.
+
+    Each block is whole lines, and comes with the number of its first.
+    """
     with (
         _opened(path) as (stored, content),
         io.TextIOWrapper(content, _encoding(content.peek(4)[:4]), _UTF8_OR_WINDOWS) as text,
     ):
-        for number, line in enumerate(iter(partial(text.readline, max_characters + 1), ""), 1):
-            if len(line) > max_characters:
+        number = 1
+        while block := text.read(min(max_characters, _BLOCK_CHARACTERS)):
+            whole = block.rfind("\n") + 1
+            last_line = block[whole:] + text.readline(max_characters + 1)
+            if len(last_line) > max_characters:
+                yield number, block[:whole]
+                number += block.count("\n")
                 raise InputError(
                     f"{path}, line {number}: longer than the limit of {max_characters} characters; "
                     "check that this is the right file"
                 )
-            if progress and number % 256 == 0:
+            yield number, block[:whole] + last_line
+            number += block.count("\n") + 1
+            if progress:
                 progress(stored.tell())
-            yield line
+
+
+def read_lines(
+    path: Path, progress: Progress | None = None, max_characters: int = MAX_LINE_CHARACTERS
+) -> Iterator[str]:
+    for _, block in read_blocks(path, progress, max_characters):
+        yield from io.StringIO(block)
 
 
 def read_text(path: Path, limit_mib: int) -> str:
-    lines, size = [], 0
-    for line in read_lines(path, max_characters=limit_mib * MEBIBYTE):
-        size += len(line)
+    blocks, size = [], 0
+    for _, block in read_blocks(path, max_characters=limit_mib * MEBIBYTE):
+        size += len(block)
         if size > limit_mib * MEBIBYTE:
             raise InputError(
                 f"{path}: larger than the limit of {limit_mib} MiB; check that this is the right file"
             )
-        lines.append(line)
-    return "".join(lines)
+        blocks.append(block)
+    return "".join(blocks)

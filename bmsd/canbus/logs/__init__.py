@@ -7,12 +7,11 @@ from pathlib import Path
 import can
 
 from bmsd.canbus.logs.binary import binary_reader
-from bmsd.canbus.logs.text import text_frames, text_parser
+from bmsd.canbus.logs.text import FRAMES_TO_FIND_CHANNELS, text_frames, text_parser
+from bmsd.canbus.requests import FrameKey
 from bmsd.canbus.timeline import steady
 from bmsd.errors import InputError
 from bmsd.textfiles import Progress
-
-_FRAMES_TO_FIND_CHANNELS = 5000
 
 
 def is_can_log(path: Path) -> bool:
@@ -20,24 +19,27 @@ def is_can_log(path: Path) -> bool:
 
 
 def read_frames(
-    path: Path, channel: str | Collection[str] | None, progress: Progress | None = None
+    path: Path,
+    channel: str | Collection[str] | None,
+    progress: Progress | None = None,
+    mapped: Collection[FrameKey] | None = None,
 ) -> Iterator[tuple[float, can.Message]]:
     """Each frame with its time.
 
     `channel` chooses among the buses of a log that holds several, and None takes all. A log of one bus is
-    read whatever that is called.
+    read whatever that is called. With `mapped`, frames of other ids may be left out where no Sample changes.
     """
     if path.is_fifo() or path.is_char_device():
         raise InputError(f"{path}: is a pipe or a device, and a log's start is read twice; save it to a file")
     reader = binary_reader(path)
-    frames = reader(path) if reader else text_frames(path, progress)
+    frames = reader(path) if reader else text_frames(path, progress, mapped)
     if channel is not None:
         frames = _on_channels(path, frames, {channel} if isinstance(channel, str) else set(channel))
     return steady(frames, str(path))
 
 
 def _on_channels(path: Path, frames: Iterator[can.Message], wanted: set[str]) -> Iterator[can.Message]:
-    head = list(islice(frames, _FRAMES_TO_FIND_CHANNELS))
+    head = list(islice(frames, FRAMES_TO_FIND_CHANNELS))
     seen = {str(frame.channel) for frame in head if frame.channel is not None}
     if len(seen) > 1 and not seen & wanted:
         raise InputError(

@@ -55,7 +55,7 @@ def candump(path: Path, opening: list[str], head: list[str]) -> Parser | None:
     going_back = sum(later < earlier for earlier, later in pairwise(stamps))
     if not stamps or (all(stamp.startswith("000.") for stamp in stamps) and going_back > len(stamps) / 5):
         raise InputError("this candump has no time of day; record it again with `candump -L can0`")
-    return _parse_candump
+    return parse_candump
 
 
 @lru_cache(maxsize=4096)
@@ -66,7 +66,7 @@ def _candump_identifier(text: str) -> tuple[int, bool, bool]:
     return identifier & (_ERROR_FLAG - 1), extended, bool(identifier & _ERROR_FLAG)
 
 
-def _parse_candump(line: str) -> can.Message | None:
+def parse_candump(line: str) -> can.Message | None:
     try:  # nearly every line is a classic data frame, and this is twice as fast as the pattern
         stamp, channel, body = line.split()
         text, payload = body.split("#")

@@ -1,6 +1,7 @@
 """Logs of one frame a line. python-can's readers stop at a damaged line, and a power cut leaves one."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from io import StringIO
 from itertools import islice
 from pathlib import Path
 
@@ -8,12 +9,15 @@ import can
 
 from bmsd.canbus.logs import exports, lines
 from bmsd.canbus.logs.lines import Parser
+from bmsd.canbus.logs.sieve import Sieve
+from bmsd.canbus.requests import FrameKey
 from bmsd.canbus.timeline import is_a_time
 from bmsd.canbus.warn import warn_once
 from bmsd.errors import InputError, located
-from bmsd.textfiles import Progress, read_lines
+from bmsd.textfiles import Progress, read_blocks, read_lines
 
 MAX_BAD_LINES_IN_A_ROW = 100_000
+FRAMES_TO_FIND_CHANNELS = 5000
 
 _LINES_TO_RECOGNISE = 50
 _LINES_TO_STUDY = 2000
@@ -29,21 +33,32 @@ def text_parser(path: Path) -> Parser | None:
         return next(filter(None, (recognise(path, opening, head) for recognise in _FORMATS)), None)
 
 
-def text_frames(path: Path, progress: Progress | None) -> Iterator[can.Message]:
+def text_frames(
+    path: Path, progress: Progress | None, mapped: Collection[FrameKey] | None
+) -> Iterator[can.Message]:
     parse = text_parser(path)
     if parse is None:
         raise InputError(
             f"{path}: not a CAN log that bmsd knows; it reads candump, ASC, BLF, TRC, MF4, CRTD and "
             "SavvyCAN's CSV. `candump -L can0 > pack.log` records one"
         )
-    bad_count, first_bad, last_good = 0, [], 0
-    for number, line in enumerate(read_lines(path, progress), 1):
+    sieve = Sieve(mapped) if mapped and parse is lines.parse_candump else None
+    frames, bad_count, first_bad, last_good = 0, 0, [], 0
+
+    def numbered_lines() -> Iterator[tuple[int, str]]:
+        for first, block in read_blocks(path, progress):
+            if sieve and frames >= FRAMES_TO_FIND_CHANNELS:
+                yield from sieve.lines(block, first)
+            else:
+                yield from enumerate(StringIO(block), first)
+
+    for number, line in numbered_lines():
         try:
             frame = parse(line)
             if frame is not None:
                 if not is_a_time(frame.timestamp):
                     raise ValueError
-                last_good = number
+                frames, last_good = frames + 1, number
                 yield frame
         except (ValueError, LookupError):
             if line.strip():
