@@ -59,6 +59,8 @@ def test_a_stuck_current_is_named_and_moves_no_soc(tmp_path):
     figures = json.loads(done.stdout)
     assert "stuck" in done.stderr
     assert figures["soc_last"] == pytest.approx(figures["soc_first"], abs=0.05)
+    for name in ("charged_ah", "discharged_ah"):
+        assert figures[name] == pytest.approx(figures[f"total_{name}_last"], abs=1e-5)
 
 
 def test_live_on_a_bus_agrees_with_replay(tmp_path):

@@ -9,16 +9,18 @@ import numpy as np
 from bmsd.arrays import known
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
-from bmsd.estimation.state import Alert, Event, PackState, cell_label
+from bmsd.estimation.state import Alert, Event, PackState, Totals, cell_label
 from bmsd.records.figures import OWN_FIGURES, PACK_FIGURES, own_figures, pack_figures
 
 MAX_EVENTS = 100
 
 
 class Summary:
-    def __init__(self, spec: PackSpec) -> None:
-        self._spec = spec
-        self._duration_s = self._charged_ah = self._discharged_ah = 0.0
+    """`before` has the totals that the engine starts from."""
+
+    def __init__(self, spec: PackSpec, before: Totals) -> None:
+        self._spec, self._before = spec, before
+        self._duration_s = 0.0
         self._lowest_v = self._highest_v = self._first_soc = math.nan
         self._last_v = np.full(spec.channels, np.nan)
         self._alerts: dict[tuple[str, int | None], tuple[float, Alert]] = {}
@@ -29,8 +31,6 @@ class Summary:
     def add(self, sample: Sample, state: PackState) -> list[Alert]:
         """Returns the alerts that are raised for the first time, or have turned critical."""
         self._duration_s += sample.duration_s
-        self._charged_ah += sample.charged_ah
-        self._discharged_ah += sample.discharged_ah
         if sample.lowest_v < self._lowest_v or math.isnan(self._lowest_v):
             self._lowest_v = sample.lowest_v
         if sample.highest_v > self._highest_v or math.isnan(self._highest_v):
@@ -68,8 +68,8 @@ class Summary:
             "cells": spec.cells,
             "strings": spec.strings,
             "mode": last.mode,
-            "charged_ah": known(self._charged_ah, 6) if spec.measures_current else None,
-            "discharged_ah": known(self._discharged_ah, 6) if spec.measures_current else None,
+            "charged_ah": known(last.totals.charged_ah - self._before.charged_ah, 6),
+            "discharged_ah": known(last.totals.discharged_ah - self._before.discharged_ah, 6),
             "cell_v_min": known(self._lowest_v, 6) if measured else None,
             "cell_v_max": known(self._highest_v, 6) if measured else None,
             "last_cell_v": of_cells(self._last_v, 6),
