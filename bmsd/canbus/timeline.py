@@ -7,12 +7,14 @@ from itertools import chain, pairwise
 
 import can
 
+from bmsd.cell.equations import SECONDS_PER_DAY
+
 log = logging.getLogger(__name__)
 
 _LATEST_S = 1e12  # beyond this a float no longer holds milliseconds
 _JUMP_S = 1.0
 """A smaller step back is frames that a logger wrote out of order."""
-_LONGEST_SLEEP_S = 365 * 86400.0
+_LONGEST_SLEEP_S = 365 * SECONDS_PER_DAY
 
 
 def is_a_time(time_s: float) -> bool:

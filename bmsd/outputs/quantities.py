@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from operator import attrgetter
 
+from bmsd.cell.equations import SECONDS_PER_DAY
 from bmsd.estimation.state import PULSES_S
 from bmsd.outputs.view import View
 
 _JOULES_PER_WH = 3600
-_SECONDS_PER_DAY = 86400
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Quantity:
         return 100 if self.key.endswith("_percent") else 1
 
     @property
-    def metric_scale(self) -> int:
+    def metric_scale(self) -> float:
         if self.key.endswith("_wh"):
             return _JOULES_PER_WH
-        return _SECONDS_PER_DAY if self.key.endswith("_days") else 1
+        return SECONDS_PER_DAY if self.key.endswith("_days") else 1
 
     def of_pack(self, view: View) -> float:
         if view.state is None or not (view.online or self.lasting):

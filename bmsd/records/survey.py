@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.errors import InputError
 from bmsd.estimation.sample import VALID_CELL_V
@@ -163,6 +164,6 @@ def _check_steps(table: Table, physics: Physics, capacity: float | None) -> None
             "%s: one row's current is counted for %.1f h, up to %.0f s; if the logger was off or its "
             "clock was set there, empty that row's current",
             table.path,
-            step_s / 3600,
+            step_s / SECONDS_PER_HOUR,
             end_s,
         )

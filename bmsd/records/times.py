@@ -5,10 +5,9 @@ import unicodedata
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
+from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from bmsd.records.numbers import FieldError
 
-DAY_S = 86400.0
-_HOUR_S = 3600.0
 _LONGEST = 60
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
@@ -47,13 +46,13 @@ def _clock_s(text: str, two_parts_end_in: str | None) -> tuple[float, float]:
     fraction = float((match["fraction"] or "0").replace(",", "."))
     if match["third"] is None and not match["half"]:
         if match["fraction"] or two_parts_end_in == "s":
-            return 60 * first + second + fraction, _HOUR_S
+            return 60 * first + second + fraction, SECONDS_PER_HOUR
         if two_parts_end_in != "min":
             raise FieldError("which may be h:min or min:s; give --unit time=min or --unit time=s")
     if match["half"]:
         first = first % 12 + 12 * (match["half"] == "p")
-    seconds = _HOUR_S * first + 60 * second + int(match["third"] or 0) + fraction
-    return DAY_S * int(match["days"] or 0) + seconds, DAY_S
+    seconds = SECONDS_PER_HOUR * first + 60 * second + int(match["third"] or 0) + fraction
+    return SECONDS_PER_DAY * int(match["days"] or 0) + seconds, SECONDS_PER_DAY
 
 
 class ClockReader:
@@ -88,7 +87,7 @@ def _moment(field: str, order: str) -> datetime:
     else:
         day, month, year = a, b, c
     seconds = _clock_s(match["clock"], "min")[0] if match["clock"] else 0.0
-    offset_s = _HOUR_S * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
+    offset_s = SECONDS_PER_HOUR * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
     try:
         midnight = datetime(int(year) + 2000 * (len(year) <= 2), _month(month), int(day), tzinfo=UTC)
         return midnight + timedelta(seconds=seconds + (offset_s if match["sign"] == "-" else -offset_s))
@@ -120,7 +119,7 @@ def date_order(fields: Iterable[str]) -> str | None:
         if len(set(steps_s.values())) > 1:
             # A recording runs on through midnight far more often than it pauses for a month.
             for likely in (
-                [order for order, step_s in steps_s.items() if 0 <= step_s < DAY_S],
+                [order for order, step_s in steps_s.items() if 0 <= step_s < SECONDS_PER_DAY],
                 [order for order, step_s in steps_s.items() if step_s >= 0],
             ):
                 if len(likely) == 1:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
+
 UNKNOWN = "unknown"
 REASONS = {
     "rest": "at rest",
@@ -31,7 +33,7 @@ def amount(value: float | None, unit: str) -> str:
 
 
 def span(seconds: float) -> str:
-    for unit, size_s in (("days", 86400), ("h", 3600), ("min", 60)):
+    for unit, size_s in (("days", SECONDS_PER_DAY), ("h", SECONDS_PER_HOUR), ("min", 60)):
         if seconds >= 2 * size_s:
             return f"{seconds / size_s:.1f} {unit}"
     return f"{seconds:.0f} s"
