@@ -6,13 +6,14 @@ import pty
 import shutil
 import subprocess
 import tomllib
+from types import SimpleNamespace
 
 import can
 import pytest
 
 from bmsd.canbus.detection.verdicts import interface_verdicts
 from bmsd.canbus.settings import BusSettings
-from tests.live import SerialAdapter, mosquitto, process
+from tests.live import SerialAdapter, mosquitto, pack, process
 from tests.support import BMSD, DATA, bmsd, free_port, shared
 from tests.test_detection import JK, JK_CELLS
 
@@ -123,7 +124,12 @@ def test_a_live_bus_is_recognised_without_a_frame_being_sent(tmp_path):
 
 def test_an_adapter_that_is_not_there(tmp_path):
     words = ("init", "--interface", "slcan", "--channel", tmp_path / "gone", "--out", "-")
-    assert "cannot read slcan" in bmsd(*words, status=2, **NO_INPUT).stderr
+    assert bmsd(*words, status=2, **NO_INPUT).stderr.count("cannot read slcan") == 1
+    config = tmp_path / "x.toml"
+    config.write_text(pack(SimpleNamespace(channel=str(tmp_path / "gone"))))
+    done = bmsd("check", "--config", config, status=2)
+    assert done.stdout.count("cannot read slcan") == 1
+    assert "cannot read slcan" not in done.stderr
 
 
 def test_check_tries_the_broker(tmp_path):

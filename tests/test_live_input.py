@@ -4,6 +4,7 @@ import errno
 import math
 import os
 import socket
+import threading
 import time
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -15,6 +16,7 @@ import pytest
 from bmsd.canbus import bus as live_bus
 from bmsd.canbus import live_input
 from bmsd.canbus.polling import Poller
+from bmsd.canbus.sockets import dropped_by_kernel, enlarge_buffer
 from bmsd.service.assembly import pack_input
 from tests import live
 from tests.can_support import frame, pack_from
@@ -177,10 +179,13 @@ def test_what_the_kernel_drops_is_counted():
     with socket.socket(type=socket.SOCK_DGRAM) as full, socket.socket(type=socket.SOCK_DGRAM) as sender:
         full.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         full.bind(("127.0.0.1", 0))
-        assert live_bus.dropped_by_kernel(SimpleNamespace(socket=full)) == 0
+        bus = SimpleNamespace(fileno=full.fileno)
+        assert dropped_by_kernel(bus) == 0
         for _ in range(100):
             sender.sendto(b"frame", full.getsockname())
-        assert eventually(lambda: live_bus.dropped_by_kernel(SimpleNamespace(socket=full)) > 50)
+        assert eventually(lambda: dropped_by_kernel(bus) > 50)
+        enlarge_buffer(bus)
+        assert full.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) > 100_000
 
 
 def test_absent_then_bus_off_then_unplugged(monkeypatch, caplog):
@@ -208,6 +213,17 @@ def test_absent_then_bus_off_then_unplugged(monkeypatch, caplog):
         eventually(lambda: source.counters.reopens == 1)
         other.send(frame(LEAF_STATUS))
         eventually(lambda: source.counters.frames == 1)
+
+
+def test_a_bus_that_carries_only_other_ids_can_be_stopped():
+    with virtual("others") as other, running("others", "nissan-leaf") as source:
+        stopping = threading.Thread(target=source.stop)
+        stopping.start()
+        while stopping.is_alive():
+            other.send(frame("123#00"))
+            time.sleep(0.01)
+        assert source.buses == {"others": False}
+        assert source.counters.frames == 0
 
 
 def test_a_serial_adapters_garbled_line_costs_only_that_frame():

@@ -3,12 +3,9 @@
 import errno
 import logging
 import math
-import socket
-import struct
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,6 +15,7 @@ from can.typechecking import CanFilter
 from bmsd.canbus.polling import Poller
 from bmsd.canbus.requests import FrameKey
 from bmsd.canbus.settings import BusSettings
+from bmsd.canbus.sockets import dropped_by_kernel, enlarge_buffer
 
 log = logging.getLogger(__name__)
 
@@ -27,19 +25,9 @@ _SEND_S = 0.1
 _STOP_S = 3.0
 _MOST_GARBLED_IN_A_ROW = 100
 
-# From Linux's can/error.h, can/raw.h, socket.h and sock_diag.h.
+# From Linux's can/error.h and can/raw.h.
 _BUS_OFF, _RESTARTED = 0x40, 0x100
 _MAX_KERNEL_FILTERS = 512
-_SO_MEMINFO, _MEMINFO = 55, struct.Struct("32xI")
-_SOCKET_BUFFER_BYTES = 1 << 21
-
-
-def dropped_by_kernel(bus: can.BusABC) -> int:
-    """Frames that did not fit the socket's buffer since it was opened, where the bus has a socket."""
-    with suppress(AttributeError, OSError, struct.error):
-        memory = bus.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)  # type: ignore[attr-defined]
-        return int(_MEMINFO.unpack(memory)[0])
-    return 0
 
 
 def kernel_filters(settings: BusSettings, wanted: set[FrameKey] | None) -> list[CanFilter] | None:
@@ -59,7 +47,7 @@ class LiveBus:
     """A thread, since most of python-can's interfaces can only be read by blocking.
 
     That thread calls `deliver` with each frame of the `wanted` ids (None is all), and
-    `current_flows` for the Poller.
+    `current_flows` for the Poller. Unless it is `untended`, the caller tells why it would not open.
     """
 
     def __init__(
@@ -68,9 +56,11 @@ class LiveBus:
         wanted: set[FrameKey] | None,
         deliver: Callable[[can.Message], None],
         current_flows: Callable[[], bool] = lambda: False,
+        untended: bool = True,
     ) -> None:
         self._settings, self._wanted = settings, wanted
         self._deliver, self._current_flows = deliver, current_flows
+        self._untended = untended
         self._name = f"{settings.interface} {settings.channel}"
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"can {settings.channel}", daemon=True)
@@ -118,8 +108,7 @@ class LiveBus:
             options["can_filters"] = kernel_filters(settings, self._wanted)
         channel = int(settings.channel) if settings.channel.isdecimal() else settings.channel
         bus = can.Bus(channel, settings.interface, ignore_config=True, **(options | settings.options))
-        with suppress(AttributeError, OSError):
-            bus.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _SOCKET_BUFFER_BYTES)  # type: ignore[attr-defined]
+        enlarge_buffer(bus)
         return bus
 
     def _run(self) -> None:
@@ -136,7 +125,7 @@ class LiveBus:
                 no_can = getattr(error, "errno", None) == errno.EAFNOSUPPORT
                 way_out = "this kernel has no CAN support" if no_can else "check that it exists and is up"
                 failure = f"cannot read {self._name} ({error}); {way_out}"
-                if failure != self._failure:
+                if failure != self._failure and (self._untended or self.openings):
                     log.warning("%s. Retrying", failure)
                 self._failure = failure
                 self._stopping.wait(retry_s)
@@ -152,6 +141,8 @@ class LiveBus:
         self.openings += 1
         self._is_off = False
         self.opened.set()
+        # A Poller has to hear every frame, and any frame ends bus-off.
+        ids = None if self._poller or self._wanted is None else {frame_id for frame_id, _ in self._wanted}
         dropped_before, counted_s = self.dropped_frames, -math.inf
         while not self._stopping.is_set():
             now_s, wait_s = time.monotonic(), _WAIT_S
@@ -161,12 +152,23 @@ class LiveBus:
                 wait_s = min(self._poller.tick(now_s, self._current_flows()), _WAIT_S)
             if now_s - counted_s > _WAIT_S:
                 self.dropped_frames, counted_s = dropped_before + dropped_by_kernel(bus), now_s
-            frame = self._receive(bus, wait_s)
+            frame = self._receive(bus, wait_s, None if self._is_off else ids)
 
-    def _receive(self, bus: can.BusABC, wait_s: float) -> can.Message | None:
+    def _receive(self, bus: can.BusABC, wait_s: float, ids: set[int] | None = None) -> can.Message | None:
+        """With `ids`, it passes over the frames of others for a while. Most frames end here."""
+        until_s = time.monotonic() + wait_s
         for _ in range(_MOST_GARBLED_IN_A_ROW):
             try:
-                return bus.recv(wait_s)
+                frame = bus.recv(wait_s)
+                while (
+                    ids
+                    and frame is not None
+                    and frame.arbitration_id not in ids
+                    and not frame.is_error_frame
+                    and time.monotonic() < until_s
+                ):
+                    frame = bus.recv(wait_s)
+                return frame
             except (ValueError, IndexError):  # a serial adapter's line that lost a character
                 self.garbled_frames += 1
         raise can.CanOperationError("it sends nothing but garbage")

@@ -105,7 +105,6 @@ def _as_seen_from(folder: Path, path: Path, absolute: bool) -> str:
 
 
 def _listen(bus: dict[str, Any], told: "Told", seconds: float) -> "Traffic":
-    import logging
 
     from bmsd.canbus.detection.traffic import from_buses
     from bmsd.canbus.detection.verdicts import explain_silence
@@ -117,7 +116,6 @@ def _listen(bus: dict[str, Any], told: "Told", seconds: float) -> "Traffic":
     # Listening reads no DBC, but the settings insist on one.
     settings = validate(BusSettings, bus | {"device": list(told.devices), "dbc": "unread"}, Path("init"))
     click.echo(f"listening to {settings.channel} for {seconds:g} s", err=True)
-    logging.getLogger("bmsd.canbus.bus").setLevel(logging.ERROR)  # it would promise to retry
     (heard,) = from_buses([settings], seconds)
     if heard.failure:
         raise InputError(f"{heard.failure}. Or give a recording with --log, or go without by --seconds 0")

@@ -65,7 +65,9 @@ def from_buses(buses: Sequence[BusSettings], duration_s: float) -> list[Traffic]
     start_s = time.monotonic()
 
     def listen(settings: BusSettings, traffic: Traffic) -> LiveBus:
-        bus = LiveBus(settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame))
+        bus = LiveBus(
+            settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame), untended=False
+        )
         bus.start()
         return bus
 
