@@ -21,7 +21,9 @@ MAX_ERRORS_SHOWN = 10
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    """Built on first use: a section within another then needs no validator of its own."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
 SectionT = TypeVar("SectionT", bound=Section)

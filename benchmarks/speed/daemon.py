@@ -23,6 +23,8 @@ from tests.support import BMSD, eventually, free_port, get, parse_metrics, progr
 _GROUP = "239.74.163.2"
 _SCRAPE_INTERVAL_S = 5
 _REAL_TIME_S, _FLOOD_S = 30, 100
+_DRIVING_S = (30, 100)
+"""The busiest part of the capture."""
 _TIMED_BMSD = [sys.executable, "-m", "benchmarks.speed.timed_daemon"]
 
 
@@ -117,7 +119,7 @@ def _run(folder, schedule, bmsd):
 
 def _both_runs(folder):
     _open_loopback()
-    frames = race_car.frames()
+    frames = [frame for frame in race_car.frames() if _DRIVING_S[0] <= frame.timestamp < _DRIVING_S[1]]
     return [
         _run(folder / "real", _schedule(frames, 1, _REAL_TIME_S), BMSD),
         _run(folder / "flood", _schedule(frames, 10, _FLOOD_S), _TIMED_BMSD),

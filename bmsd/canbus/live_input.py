@@ -79,6 +79,10 @@ class LiveInput:
         return samples
 
     @property
+    def step_end_s(self) -> float:
+        return self._decoder.sampler.step_end_s
+
+    @property
     def buses(self) -> dict[str, bool]:
         """By channel, whether it is open and not bus-off."""
         return {channel: bus.is_usable for channel, bus in self._buses.items()}

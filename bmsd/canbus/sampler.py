@@ -57,6 +57,10 @@ class Sampler:
     def now_s(self) -> float:
         return self._now_s
 
+    @property
+    def step_end_s(self) -> float:
+        return self._step_start_s + STEP_S
+
     def advance(self, time_s: float) -> list[Sample]:
         """Move the clock on, never back. Returns the steps that this completes."""
         if not (time_s > self._now_s and is_a_time(time_s)):

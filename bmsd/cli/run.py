@@ -1,5 +1,8 @@
 """bmsd run"""
 
+import gc
+import os
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -15,6 +18,7 @@ def run(config_path: Path) -> None:
 
     It runs until SIGTERM or Ctrl-C.
     """
+    _import_aiohttp_lightly()
     import uvloop
 
     from bmsd.cli.logs import set_up_for_service
@@ -27,6 +31,7 @@ def run(config_path: Path) -> None:
         stop = stop_on_signal()
         config = load_config(config_path)
         async with Daemon(config, str(config_path), store=config.state.store_path(config_path)).running():
+            gc.freeze()  # or each full collection would walk the libraries, and hold up a tick
             await stop.wait()
 
     set_up_for_service(uptime_s)
@@ -36,3 +41,14 @@ def run(config_path: Path) -> None:
         raise InputError(
             f"{config_path}: http.listen: {error}; stop what uses it, or choose another"
         ) from None
+
+
+def _import_aiohttp_lightly() -> None:
+    """Its import loads the system's certificates twice, for a client that bmsd never uses."""
+    certificates = os.environ.get("SSL_CERT_FILE")
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    import_module("aiohttp")
+    if certificates is None:
+        del os.environ["SSL_CERT_FILE"]
+    else:
+        os.environ["SSL_CERT_FILE"] = certificates

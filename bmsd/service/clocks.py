@@ -15,6 +15,7 @@ from bmsd.service.store.record import Moment
 _UPTIME = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _TIMESYNCD_FLAG = Path("/run/systemd/timesync/synchronized")
+_TIMER_RESOLUTION_S = 0.001
 _TIME_ERROR = 5  # of adjtimex(2)
 
 
@@ -31,6 +32,10 @@ class MonotonicClock:
     def now_s(self) -> float:
         return uptime_s()
 
+    def wait_s(self, until_s: float) -> float:
+        """How long to sleep so as to wake just after that time."""
+        return max(until_s - uptime_s(), 0.0) + _TIMER_RESOLUTION_S
+
 
 class FrameClock(MonotonicClock):
     """For a simulation that runs faster than real time, and stamps its own frames."""
@@ -44,6 +49,9 @@ class FrameClock(MonotonicClock):
 
     def now_s(self) -> float:
         return self._now_s
+
+    def wait_s(self, until_s: float) -> float:
+        return math.inf  # only a frame moves it
 
 
 def _is_synchronised() -> bool:

@@ -12,6 +12,7 @@ from bmsd.estimation.state import PackState, Totals
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.view import KnownSoc
 from bmsd.service.clocks import seconds_between
+from bmsd.service.fallback_log import FallbackLog
 from bmsd.service.resume import restore
 from bmsd.service.store import history
 from bmsd.service.store.record import CapacityEntry, LastSoc, Moment, Notes, Record
@@ -36,6 +37,7 @@ class Gauge:
         self.has_news = False
         """Whether data has come since the last record."""
         self._last_known_age_s = math.nan
+        self._fallback_log = FallbackLog(name)
 
     def resume(self, record: Record | None, now: Moment) -> bool:
         """Returns whether all of the record still applied."""
@@ -57,6 +59,7 @@ class Gauge:
             log.info("%s: online", self.name)
         elif before.online and not self.state.online:
             log.warning("%s: offline, as its current or all its cell voltages have stopped", self.name)
+        self._fallback_log.step(sample.duration_s, self.state)
         self._publish(time)
         self._date_last_known(time, sample.duration_s)
 

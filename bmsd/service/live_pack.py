@@ -44,7 +44,8 @@ class LivePack:
                     self._step(sample)
                     await asyncio.sleep(0)  # a backlog must not starve the outputs
                 self.feed.health = self._health(keeper)
-                await asyncio.sleep(0 if self._input.behind else _DRAIN_INTERVAL_S)
+                wait_s = min(self._clock.wait_s(self._input.step_end_s), _DRAIN_INTERVAL_S)
+                await asyncio.sleep(0 if self._input.behind else wait_s)
         finally:
             await asyncio.to_thread(self._input.stop)
 
