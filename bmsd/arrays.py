@@ -26,6 +26,13 @@ def mean_of_known(values: Floats) -> float:
     return mean(values) if len(values) else math.nan
 
 
+def median(values: Floats) -> float:
+    """Of those that are known. np.nanmedian costs twenty times as much, and imports np.ma."""
+    ordered = np.sort(values, axis=None)
+    count = len(ordered) - np.count_nonzero(np.isnan(ordered))
+    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
 def known(value: float, digits: int) -> float | None:
     """A value for JSON: rounded, or None if unknown."""
     return round(float(value), digits) + 0.0 if math.isfinite(value) else None

@@ -57,8 +57,10 @@ def new_ukf(size):
     ids=["ekf", "aukf"],
 )
 def test_equals_filterpy(filter_class, new_oracle, step_oracle, chemistry, request, monkeypatch):
-    transitions, predict = [], kalman.predict
-    monkeypatch.setattr(kalman, "predict", lambda *given: transitions.append(given[2]) or predict(*given))
+    transitions, predict = [], kalman.predict_shared
+    monkeypatch.setattr(
+        kalman, "predict_shared", lambda *given: transitions.append(given[2]) or predict(*given)
+    )
     batch = recording(filter_class)(request.getfixturevalue(chemistry), np.full(CELLS, 0.5))
     oracles = [new_oracle(batch.model.size) for _ in range(CELLS)]
 

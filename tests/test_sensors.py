@@ -171,7 +171,7 @@ def test_resumes_in_the_middle_of_a_fault():
     unbroken, resumed = SensorScreen(spec_of(scenario)), SensorScreen(spec_of(scenario))
     for n, step in enumerate(islice(simulate(scenario), 120)):
         if n % 7 == 0:
-            saved, resumed = remember(resumed.parts()), SensorScreen(spec_of(scenario))
+            saved, resumed = remember(resumed.parts(), scenario.cells), SensorScreen(spec_of(scenario))
             recall_cells(resumed.parts(), saved.cell, np.ones(4, dtype=bool))
             recall_pack(resumed.parts(), saved.pack)
         assert repr(resumed.step(sample_of(step))) == repr(unbroken.step(sample_of(step)))

@@ -43,10 +43,10 @@ class CellTables:
             ]
         )
         # Each grid square holds its bilinear coefficients, so that a look-up is one gather.
-        along_soc, along_temperature = np.diff(grid, axis=2), np.diff(grid, axis=1)
-        by_both = np.diff(along_soc, axis=1)
-        squares = [grid[:, :-1, :-1], along_soc[:, :-1], along_temperature[..., :-1], by_both]
-        self._squares = np.stack(squares, axis=1).reshape(len(grid), 4, -1)
+        squares = np.empty((len(grid), 4, len(_TEMPERATURE_C) - 1, len(_SOC) - 1))
+        squares[:, 0], squares[:, 1] = grid[:, :-1, :-1], np.diff(grid[:, :-1])
+        squares[:, 2], squares[:, 3] = np.diff(grid[..., :-1], axis=1), np.diff(np.diff(grid), axis=1)
+        self._squares = squares.reshape(len(grid), 4, -1)
         self._placed: tuple[tuple[int, ...], bytes] | None = None
 
     def _resample(self, table: Table | Floats) -> Floats:
@@ -66,8 +66,11 @@ class CellTables:
         column = x.astype(np.intp)
         row_start, y = self._place(temperature_c)
         squares = self._squares[quantities].take(row_start + column, axis=2)
-        lines = squares[:, :2] + squares[:, 2:] * y
-        values: Floats = lines[:, 0] + lines[:, 1] * (x - column)
+        lines = squares[:, 2:]
+        lines *= y
+        lines += squares[:, :2]
+        values: Floats = lines[:, 1] * (x - column)
+        values += lines[:, 0]
         return values.transpose(*range(1, values.ndim), 0)
 
     def _place(self, temperature_c: Floats) -> tuple[NDArray[np.intp], Floats]:

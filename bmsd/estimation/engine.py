@@ -32,8 +32,8 @@ _CARRIED_OVER_SOC_STD = 0.05
 class Engine:
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
-        self._screen = SensorScreen(spec)
         self._tracker = Tracker(spec)
+        self._screen = SensorScreen(spec, self._tracker.filter.model.tables)
         self._pack_charge = PackCharge(spec)
         self._display = DisplaySoc()
         self._hidden_load = HiddenLoadWatch(spec.pack_capacity_ah)

@@ -131,7 +131,7 @@ class SocFilter(Remembering, ABC):
             self._allow_for_gap(blind_s, transition)
         self._blind_s, self._was_idle = blind_s, bool(abs(rate_c) <= REST_RATE_C)
         self._unread_s += duration_s
-        self._accept(*kalman.predict(self.mean, self.covariance, transition))
+        self._accept(kalman.predict_shared(self.mean, self.covariance, transition), self.covariance)
         self._zero_sensor(duration_s, rate_c)
 
     def restart_broken(self) -> Mask:

@@ -18,10 +18,7 @@ SIGMA_BETA = 2.0
 
 
 class Transition(NamedTuple):
-    """next = matrix @ state + shift + noise, whose parts are independent.
-
-    The matrix is (batch, n, n), or (n, n) where all filters share it.
-    """
+    """next = matrix @ state + shift + noise, whose parts are independent."""
 
     matrix: Floats
     shift: Floats
@@ -53,17 +50,24 @@ def free_state(
 
 def predict(mean: Floats, covariance: Floats, transition: Transition) -> tuple[Floats, Floats]:
     matrix = transition.matrix
-    if matrix.ndim == 2:  # two large products are much cheaper than many small ones
-        for _ in range(2):
-            covariance = covariance.mT.reshape(-1, len(matrix)).dot(matrix.T).reshape(covariance.shape)
-        mean = mean.dot(matrix.T)
-    else:
-        covariance = matrix @ covariance @ matrix.mT
-        covariance = (covariance + covariance.mT) / 2
-        mean = (matrix @ mean[..., None])[..., 0]
+    covariance = matrix @ covariance @ matrix.mT
+    covariance = (covariance + covariance.mT) / 2
+    diagonal(covariance)[...] += transition.noise_variance
+    return (matrix @ mean[..., None])[..., 0] + transition.shift, covariance
+
+
+def predict_shared(mean: Floats, covariance: Floats, transition: Transition) -> Floats:
+    """For one (n, n) matrix, diagonal but for its first row. Returns the mean; the covariance is changed."""
+    matrix = transition.matrix
+    kept = matrix.diagonal()
+    with_first = covariance.reshape(-1, len(kept)).dot(matrix[0]).reshape(mean.shape)
+    covariance *= kept[:, None] * kept
+    covariance[:, 0] = covariance[:, :, 0] = with_first * kept
+    covariance[:, 0, 0] = with_first.dot(matrix[0])
     variance = diagonal(covariance)
     variance += transition.noise_variance
-    return mean + transition.shift, covariance
+    predicted: Floats = mean.dot(matrix.T) + transition.shift
+    return predicted
 
 
 def project_linear(covariance: Floats, predicted: Floats, jacobian: Floats) -> Projection:

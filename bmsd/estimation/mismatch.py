@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask, mean
+from bmsd.arrays import Floats, Mask, mean, median
 from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation.model import Readings
@@ -60,7 +60,7 @@ class MismatchWatch:
             outside = np.count_nonzero(unexplained & usable)
         self._outside_s = self._outside_s + min(duration_s, _PATIENCE_S / 5) if 2 * outside > read else 0.0
         if self._outside_s >= _PATIENCE_S:
-            self._find(wrong_chemistry(self._profile, float(np.median(voltage_v[usable]))))
+            self._find(wrong_chemistry(self._profile, median(voltage_v[usable])))
         self._check_sign(readings)
 
     def _check_sign(self, readings: Readings) -> None:

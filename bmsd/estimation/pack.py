@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, clamp
+from bmsd.arrays import Floats, clamp, median
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
@@ -54,7 +54,7 @@ class PackCharge(Remembering):
             return PackFigures(soh=float(soh.min()))
         if not missing.any():
             return self._of_all(*figures)
-        pack = self._of_all(*(np.where(missing, np.median(values[~missing]), values) for values in figures))
+        pack = self._of_all(*(np.where(missing, median(values[~missing]), values) for values in figures))
         return pack._replace(soc_std=math.hypot(pack.soc_std, MISSING_CELL_STD))
 
     def _of_all(

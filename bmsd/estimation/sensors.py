@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bmsd.cell.tables import CellTables
 from bmsd.estimation.memory import Parts
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.bounds import Bounds
@@ -17,8 +18,8 @@ from bmsd.estimation.spec import PackSpec
 
 
 class SensorScreen:
-    def __init__(self, spec: PackSpec) -> None:
-        bounds = Bounds(spec.profile)
+    def __init__(self, spec: PackSpec, cell_tables: CellTables | None = None) -> None:
+        bounds = Bounds(cell_tables or CellTables(spec.profile))
         self._capacity_ah = spec.pack_capacity_ah
         self.voltages = VoltageJumps(spec.channels, bounds)
         self.channels = FrozenChannels(spec.channels, bounds)

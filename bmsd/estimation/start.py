@@ -12,6 +12,7 @@ from bmsd.estimation.model import SOC, CellModel, Readings
 
 SOC_GRID = np.linspace(0, 1, 201)
 _NOISE_PER_POLARISATION = 0.5
+_CELLS_AT_ONCE = 16  # each takes 0.1 MB on the way
 _GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
 
 
@@ -41,6 +42,27 @@ def locate(
     noise_v: Floats | float,
 ) -> tuple[Floats, Floats]:
     """The chosen cells' states, from a prior over SOC and an independent one for the other states."""
+    mean, covariance, places = mean.copy(), covariance.copy(), np.flatnonzero(cells)
+    covariance[:, SOC, SOC] = _GRID_VARIANCE
+    noise_v = np.broadcast_to(noise_v, len(places))
+    for first in range(0, len(places), _CELLS_AT_ONCE):
+        part, chosen = slice(first, first + _CELLS_AT_ONCE), np.zeros_like(cells)
+        chosen[places[part]] = True
+        mean[part], covariance[part] = _solve(
+            model, readings, chosen, prior[:, part], mean[part], covariance[part], noise_v[part]
+        )
+    return mean, covariance
+
+
+def _solve(
+    model: CellModel,
+    readings: Readings,
+    cells: Mask,
+    prior: Floats,
+    mean: Floats,
+    covariance: Floats,
+    noise_v: Floats,
+) -> tuple[Floats, Floats]:
     grid = np.broadcast_to(SOC_GRID[:, None], prior.shape)
     observation = model.observe(grid, readings, cells)
     predicted_v = observation.rest_v + np.vecdot(observation.weights, mean)
@@ -52,6 +74,4 @@ def locate(
 
     means = np.tile(mean, (len(grid), 1, 1))
     means[..., SOC] = grid
-    covariance = covariance.copy()
-    covariance[:, SOC, SOC] = _GRID_VARIANCE
     return kalman.update_on_grid(np.log(prior), means, covariance, projection, innovation_v, variance)[:2]

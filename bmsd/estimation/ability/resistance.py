@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask, clamp
+from bmsd.arrays import Floats, Mask, clamp, median
 from bmsd.cell import tables
 from bmsd.estimation.ability.readings import (
     CHARGE,
@@ -140,7 +140,7 @@ class Resistance(Remembering):
             return
         self._figures_of = None
         new = due & (cells.soh >= _NEW_SOH)
-        most_ohm = _MOST_NEW_OVER_MEDIAN * np.nanmedian(cells.resistance_ohm)
+        most_ohm = _MOST_NEW_OVER_MEDIAN * median(cells.resistance_ohm)
         self._new_ohm[new], self._new_c[new] = np.minimum(self._ohm, most_ohm)[new], self._measured_c[new]
         if not (self._spec.profile.is_generic or self._spec.is_another_cell):
             worn = due & ~new

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import mean_of_known
+from bmsd.arrays import mean_of_known, median
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
@@ -19,7 +19,7 @@ class Counter(Remembering):
     def __init__(self, spec: PackSpec) -> None:
         self._spec = spec
         self._charged_ah = self._discharged_ah = self._charged_wh = self._discharged_wh = self._cycles = 0.0
-        self._voltage_v = float(np.median(spec.profile.ocv_v)) * spec.cells_in_series
+        self._voltage_v = median(np.array(spec.profile.ocv_v)) * spec.cells_in_series
         """The last one known: charge that flows while no cell is read still carries energy."""
 
     def step(self, sample: Sample, voltage_v: float) -> Totals:

@@ -6,7 +6,6 @@ import numpy as np
 
 from bmsd.arrays import Floats
 from bmsd.cell import tables
-from bmsd.cell.profile import Profile
 
 LONGEST_STEP_S = 900.0
 """Across a longer one, such as a pause in a test, one reading says nothing about the next."""
@@ -22,8 +21,7 @@ _TEMPERATURES_C = np.arange(-40.0, 61.0, 10.0)
 
 
 class Bounds:
-    def __init__(self, profile: Profile) -> None:
-        table = tables.CellTables(profile)
+    def __init__(self, table: tables.CellTables) -> None:
         by_temperature = table.at(np.array(0.5), _TEMPERATURES_C)
         self._settled_v_per_c = by_temperature[:, tables.OHMIC :].sum(axis=1)
         curves = table.at(np.linspace(0, 1, 101), np.array(25.0))
@@ -43,10 +41,3 @@ class Bounds:
         coldest_c = float(np.fmin.reduce(temperature_c))
         coldest_c = 10.0 if math.isnan(coldest_c) else min(coldest_c, 25.0)
         return float(np.interp(coldest_c, _TEMPERATURES_C, self._settled_v_per_c))
-
-
-def median(values: Floats) -> float:
-    """Of those that are known. np.nanmedian costs twenty times as much on short arrays."""
-    ordered = np.sort(values)
-    count = len(values) - np.count_nonzero(np.isnan(values))
-    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2

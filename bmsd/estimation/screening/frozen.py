@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, median
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.sample import Sample
-from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, Bounds, median
+from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, Bounds
 
 _COARSEST_V, _FINEST_V = 0.02, 0.001
 _RESOLUTIONS_FOR_CURRENT = 3

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from bmsd.arrays import median
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.sample import Sample
-from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, SUDDEN_C, Bounds, median
+from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, SUDDEN_C, Bounds
 
 _STEADY = 0.05
 _FLAT_V = 0.012

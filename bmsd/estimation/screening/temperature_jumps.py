@@ -4,9 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, median
 from bmsd.estimation.memory import Remembering
-from bmsd.estimation.screening.bounds import median
 
 _ALWAYS_POSSIBLE_K = 6.0
 _POSSIBLE_K_PER_S = 0.02

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, median
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.sample import Sample
-from bmsd.estimation.screening.bounds import SUDDEN_C, Bounds, median
+from bmsd.estimation.screening.bounds import SUDDEN_C, Bounds
 
 _ALWAYS_POSSIBLE_V = 0.12
 _KNEE_V_PER_SOC = 20.0
