@@ -171,9 +171,9 @@ def test_life_is_unknown_until_a_fade_shows_and_nothing_past_its_end():
 
 def test_the_history_is_small_outlives_a_restart_and_ends_with_a_replaced_cell():
     past, restored, sohs = history(), history(), np.linspace(1, 0.9, 5000)
-    unused = remember({"life": history()})
+    unused = remember({"life": history()}, 1)
     live(past, sohs[:-1])
-    saved = remember({"life": past})
+    saved = remember({"life": past}, 1)
     assert sum(values.size for values in saved.pack.values()) < 120
     recall_cells({"life": restored}, saved.cell, np.array([True, True]))
     recall_pack({"life": restored}, saved.pack)
