@@ -43,7 +43,7 @@ def step_ukf(oracle, transition, voltage_v, noise_variance, measure, jacobian):
 
 
 def new_ukf(size):
-    points = MerweScaledSigmaPoints(size, alpha=np.sqrt(3 / size), beta=2, kappa=0)
+    points = MerweScaledSigmaPoints(size, alpha=np.sqrt(kalman.SIGMA_SPREAD / size), beta=2, kappa=0)
     return UnscentedKalmanFilter(size, 1, dt=1, hx=None, fx=None, points=points)
 
 

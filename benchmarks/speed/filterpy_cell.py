@@ -4,6 +4,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from bmsd.cell.tables import CURVES
+from bmsd.estimation.kalman import SIGMA_SPREAD
 from bmsd.estimation.model import AROUND, SHAPES, SOC, CellModel, Readings, Secant
 from bmsd.estimation.tuning import Tuning
 
@@ -18,7 +19,7 @@ class FilterpyCell:
         self._model, self._unscented = CellModel(profile, 1, Tuning()), unscented
         size = self._model.size
         if unscented:
-            points = MerweScaledSigmaPoints(size, alpha=np.sqrt(3 / size), beta=2, kappa=0)
+            points = MerweScaledSigmaPoints(size, alpha=np.sqrt(SIGMA_SPREAD / size), beta=2, kappa=0)
             self._filter = UnscentedKalmanFilter(size, 1, dt=1, hx=None, fx=None, points=points)
         else:
             self._filter = ExtendedKalmanFilter(size, 1)

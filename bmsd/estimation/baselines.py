@@ -66,7 +66,9 @@ class CoulombCounter(Estimator):
             gain = variance / (variance + noise)
             # The same voltage, asked again, must not narrow the error bar again.
             std = np.sqrt(np.maximum((1 - gain) * variance, np.minimum(variance, noise)))
-            self.set_soc(settled, clamp(self._soc + gain * (implied_soc - self._soc), 0.0, 1.0), std)
+            # Its error is much the same at each rest, so only what lies beyond its doubt is news.
+            nearest = clamp(self._soc, implied_soc - np.sqrt(noise), implied_soc + np.sqrt(noise))
+            self.set_soc(settled, clamp(self._soc + gain * (nearest - self._soc), 0.0, 1.0), std)
         return Estimate(self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(self._std(), 0.5)))
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask
 
-SIGMA_SPREAD = 3.0
-"""n + lambda of the scaled sigma points: 3 matches a Gaussian's fourth moment."""
+SIGMA_SPREAD = 1.0
+"""n + lambda of the scaled sigma points. Wider ones pass a curve's knee, and lend its plateau a slope."""
 SIGMA_REACH = math.sqrt(SIGMA_SPREAD)
 SIGMA_BETA = 2.0
 

@@ -22,6 +22,8 @@ class Tuning:
     """The share of the first current, up to 1 C, that has probably been flowing for some time."""
     hysteresis_lean: float = 0.7
     """While the branch is in doubt, a cell that is discharging has probably been discharging."""
+    resting_lean: float = 0.0
+    """So has one that rests, a little more often than not: most charges go on until full."""
 
     counting_noise: float = 0.004
     """SOC's random walk over one capacity of charge moved."""
