@@ -102,7 +102,7 @@ def _run(folder, schedule, bmsd):
             sending_s = _send(schedule)
         used_s = _cpu_s(daemon.pid) - before_s
         time.sleep(1.5)  # the last frames are counted
-        assert metric("pack_online") and heard.last_json("bmsd/car/state")["soc_percent"]
+        assert metric("pack_online") and heard.last_json("bmsd/car/state")["online"]
         figures = {
             "frames_per_s": len(schedule) / sending_s,
             "cpu_share": used_s / sending_s,
