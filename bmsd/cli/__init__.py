@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that the others start quickly."""
 
+import gc
 import io
 import logging
 import sys
@@ -10,7 +11,7 @@ import click
 from bmsd import __version__
 from bmsd.errors import InputError
 
-COMMANDS = ("check", "demo", "fit", "init", "replay", "run", "simulate", "state", "status")
+COMMANDS = ("check", "demo", "fit", "init", "replay", "run", "simulate", "state", "status", "train")
 
 
 class _Commands(click.Group):
@@ -51,3 +52,5 @@ def main() -> None:
         for line in str(error).splitlines():
             print(f"error: {line}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # or the interpreter would walk all the libraries' objects on its way out

@@ -8,11 +8,9 @@ from pathlib import Path
 import click
 
 from bmsd.cli.options import CAPACITY_AH, FILE
-from bmsd.cli.table_options import state_guesses, table_options
+from bmsd.cli.table_options import table_options
 from bmsd.errors import InputError, suggest
 from bmsd.records.hints import Hints
-
-MAX_FILES = 500
 
 
 @click.command()
@@ -40,33 +38,22 @@ def fit(
         raise InputError(f"fitting needs scipy; add it with: {sys.executable} -m pip install scipy")
     from bmsd.cell import calibration, measurements
     from bmsd.cell.profile import built_in_names, dump_profile, load_profile
+    from bmsd.cli.cell_files import read_cell_files
     from bmsd.cli.progress import progress_bar
     from bmsd.outfiles import replacing
-    from bmsd.records.cycler import MAX_ROWS_TO_FIT, cell_table, measurement
-    from bmsd.records.grid import Grid
     from bmsd.records.report.fit import Fitted, fit_report
     from bmsd.records.report.page import kept_warnings
 
     if chemistry.lower() not in built_in_names():
         raise InputError(f"--chemistry: {chemistry!r} is not valid; {suggest(chemistry, built_in_names())}")
-    if len(files) > MAX_FILES:
-        raise InputError(f"{len(files)} files are more than the limit of {MAX_FILES}; choose among them")
-    generic, notes, tests = load_profile(chemistry), list[str](), []
+    generic, notes = load_profile(chemistry), list[str]()
     with ExitStack() as stack:
         file = stack.enter_context(replacing(out, keep=files))
         page = report_path and stack.enter_context(replacing(report_path, keep=[*files, out]))
-        warnings, guesses = stack.enter_context(kept_warnings()), []
+        warnings = stack.enter_context(kept_warnings())
         stack.enter_context(progress_bar("fitting", None))
-        for path in files:
-            table = cell_table(Grid(path, hints), generic, capacity_ah)
-            state_guesses(path, table.notes)
-            guesses += [f"{path.name}: {note}." for note in table.notes]
-            tests.append(measurement(table))
-            if sum(len(test.time_s) for test in tests) > MAX_ROWS_TO_FIT:
-                raise InputError(
-                    f"{path}: brings the rows past the limit of {MAX_ROWS_TO_FIT}; give fewer files"
-                )
-        records, capacity_ah = measurements.prepare(tests, generic, capacity_ah, notes)
+        read = read_cell_files(files, hints, generic, capacity_ah)
+        records, capacity_ah = measurements.prepare(read.measurements, generic, capacity_ah, notes)
         try:
             profile, fits = calibration.calibrate(records, capacity_ah, generic, rc, notes)
         except (ValueError, RuntimeError) as error:  # no solution, or one outside a profile's bounds
@@ -75,7 +62,8 @@ def fit(
                 f"({str(error).splitlines()[0]}); "
                 "check their units, and fit them one by one to find the odd one"
             ) from None
-        file.write(dump_profile(profile))
+        source = f"{profile.source} Their checksums: {' '.join(read.checksums)}"
+        file.write(dump_profile(profile.model_copy(update={"source": source})))
         fitted = [
             Fitted(
                 path.name, record, result, calibration.disagreement(result, profile) if files[1:] else None
@@ -83,7 +71,7 @@ def fit(
             for path, record, result in zip(files, records, fits, strict=True)
         ]
         if page:
-            page.write(fit_report(out.name, profile, fitted, notes, guesses, warnings))
+            page.write(fit_report(out.name, profile, fitted, notes, read.guesses, warnings))
 
     click.echo("RMS error  file")
     for path, (_, _, record_fit, odd) in zip(files, fitted, strict=True):

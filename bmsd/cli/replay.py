@@ -10,11 +10,10 @@ import click
 
 from bmsd.cli.options import CAPACITY_AH, CELLS, FILE, RATIO
 from bmsd.cli.table_options import state_guesses, table_options
-from bmsd.errors import InputError, located, suggest
+from bmsd.errors import InputError, suggest
 from bmsd.records.hints import Hints
 
 if TYPE_CHECKING:
-    from bmsd.estimation.spec import PackSpec
     from bmsd.estimation.state import PackState
     from bmsd.records.grid import Grid
     from bmsd.service.pack_config import PackConfig
@@ -33,7 +32,10 @@ if TYPE_CHECKING:
 @click.option("--cells", type=CELLS, help="How many cells, where the file does not show it.")
 @click.option("--strings", type=CELLS, help="How many parallel strings the cells make.")
 @click.option("--initial-soc", type=RATIO, help="A guess; without one the voltage tells.")
-@click.option("--estimator", metavar="NAME", help="ekf (the default), aukf, coulomb or ocv.")
+@click.option(
+    "--estimator", metavar="NAME", help="ekf (the default), aukf, coulomb, ocv, or the kind of the model."
+)
+@click.option("--model", type=FILE, help="A learned estimator, from `bmsd train`.")
 @click.option("--state", "store", type=FILE, help="Resume from this state store, and save to it at the end.")
 @click.option("--out", type=FILE, help="Write a CSV row for each step and cell.")
 @click.option("--report", "report_path", type=FILE, help="Write an HTML page with plots and findings.")
@@ -45,6 +47,8 @@ def replay(
     pack_name: str | None,
     dbcs: tuple[Path, ...],
     devices: tuple[str, ...],
+    estimator: str | None,
+    model: Path | None,
     store: Path | None,
     out: Path | None,
     report_path: Path | None,
@@ -56,8 +60,10 @@ def replay(
 
     Flags override the config, and whatever is guessed about the file.
     """
+    from bmsd.cli.cell_files import spec_from_flags
     from bmsd.cli.progress import progress_bar
     from bmsd.estimation.engine import ESTIMATORS, Engine
+    from bmsd.estimation.estimator import LEARNED
     from bmsd.outfiles import replacing
     from bmsd.records.cycler import pack_table, read_samples
     from bmsd.records.report.page import kept_warnings
@@ -65,12 +71,11 @@ def replay(
     from bmsd.records.states_csv import StatesCsv
     from bmsd.records.wording import as_text
     from bmsd.service import replay as replaying
+    from bmsd.service.estimator_choice import with_estimator
 
     given = {name: value for name, value in flags.items() if value is not None}
-    if "estimator" in given and given["estimator"] not in ESTIMATORS:
-        raise InputError(
-            f"--estimator: {given['estimator']!r} is not valid; {suggest(given['estimator'], ESTIMATORS)}"
-        )
+    if estimator is not None and estimator not in (names := (*ESTIMATORS, *LEARNED)):
+        raise InputError(f"--estimator: {estimator!r} is not valid; {suggest(estimator, names)}")
     grid = _grid_unless_log(file, hints)
     if (dbcs or devices) and grid:
         raise InputError(f"{file}: is a table, not a CAN log; leave out --dbc and --device")
@@ -79,7 +84,7 @@ def replay(
             f"{config_path}: says how to read the log; change it there, "
             "and leave out --dbc, --device and --positive"
         )
-    inputs, name = [file, store, Path(given.get("cell", file))], "replay"
+    inputs, name = [file, store, model, Path(given.get("cell", file))], "replay"
     # The store is saved last, so that a run whose output fails can be repeated.
     with ExitStack() as saving, ExitStack() as stack:
         warnings = stack.enter_context(kept_warnings())
@@ -94,11 +99,17 @@ def replay(
 
                 told = {key: given.get(key) for key in ("cell", "capacity_ah", "cells", "strings")}
                 pack, place = detect_pack(file, dbcs, devices, positive=hints.positive, **told), str(file)
-            pack = pack.model_copy(update=given)
+            if estimator in LEARNED:
+                model = model or pack.model
+            overruled = {"estimator": None, "model": None} if estimator or model else {}
+            inputs += [config_path, *pack.files]
+            pack = pack.model_copy(update=given | overruled)
             spec = assembly.pack_spec(pack, place)
-            inputs += [config_path, *pack.files, Path(pack.cell)]
+            inputs.append(Path(pack.cell))
         else:
-            spec = _spec_from_flags(**given)
+            spec = spec_from_flags(**given)
+        if estimator or model:
+            spec = with_estimator(spec, estimator, model, "--model")
 
         csv_file = out and stack.enter_context(replacing(out, keep=inputs))
         page = report_path and stack.enter_context(replacing(report_path, keep=[*inputs, out]))
@@ -160,24 +171,3 @@ def _choose_pack(path: Path, name: str | None) -> tuple["PackConfig", str]:
         raise InputError(f"{path}: has no pack {name!r}; {suggest(name, names)}")
     position = names.index(name) if name else 0
     return packs[position], f"{path}: pack[{position + 1}]"
-
-
-def _spec_from_flags(
-    cell: str | None = None, capacity_ah: float | None = None, cells: int = 1, **settings: Any
-) -> "PackSpec":
-    from bmsd.cell.profile import built_in_names, load_profile
-    from bmsd.estimation.spec import PackSpec
-
-    if cell is None:
-        raise InputError(
-            "which cell is this? Give --config, or --cell with a profile file or a chemistry: "
-            + ", ".join(built_in_names())
-        )
-    with located("--cell"):
-        profile = load_profile(cell)
-    capacity_ah = capacity_ah or profile.capacity_ah
-    if capacity_ah is None:
-        raise InputError(
-            f"--cell {cell} fits a cell of any size; give the Ah on the label with --capacity-ah"
-        )
-    return PackSpec(profile, capacity_ah, cells, **settings)

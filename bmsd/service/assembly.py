@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 from bmsd.canbus.wanted import wanted_signals
 from bmsd.cell.profile import load_profile
 from bmsd.errors import InputError, located
-from bmsd.estimation.spec import Limits, PackSpec
+from bmsd.estimation.spec import DEFAULT_ESTIMATOR, Limits, PackSpec
+from bmsd.service.estimator_choice import with_estimator
 from bmsd.service.pack_config import PackConfig
 
 if TYPE_CHECKING:
@@ -44,11 +45,11 @@ def pack_spec(pack: PackConfig, place: str) -> PackSpec:
             "highest_cell_voltage, or pack_voltage, or the BMS as a device"
         )
     limits = pack.limits
-    return PackSpec(
+    spec = PackSpec(
         profile,
         capacity_ah,
         pack.cells,
-        pack.estimator,
+        DEFAULT_ESTIMATOR,
         pack.initial_soc,
         limits.full_cell_v,
         limits.tail_current_a,
@@ -57,6 +58,7 @@ def pack_spec(pack: PackConfig, place: str) -> PackSpec:
         wanted.voltages,
         wanted.measures_current,
     )
+    return with_estimator(spec, pack.estimator, pack.model, f"{place}.model")
 
 
 def pack_decoder(pack: PackConfig, spec: PackSpec, place: str) -> "Decoder":

@@ -11,8 +11,9 @@ from bmsd.canbus.settings import BusSettings, SignalSettings
 from bmsd.cell.profile import built_in_names
 from bmsd.estimation import spec
 from bmsd.estimation.engine import ESTIMATORS
+from bmsd.estimation.estimator import LEARNED
 from bmsd.estimation.sample import VALID_CELL_V, VALID_TEMPERATURE_C
-from bmsd.validation import OneOrMore, Section, beside_file, one_of
+from bmsd.validation import OneOrMore, RelativePath, Section, beside_file, one_of
 
 MAX_BUSES = 8
 
@@ -72,7 +73,9 @@ class PackConfig(Section):
     capacity_ah: float | None = Field(default=None, ge=CAPACITY_RANGE_AH[0], le=CAPACITY_RANGE_AH[1])
     cells: int = Field(ge=1, le=MAX_CELLS)
     strings: int = Field(default=1, ge=1, le=MAX_CELLS)
-    estimator: Annotated[str, one_of(*ESTIMATORS)] = spec.DEFAULT_ESTIMATOR
+    estimator: Annotated[str, one_of(*ESTIMATORS, *LEARNED)] | None = None
+    """Without one it is the model's kind, or else the default."""
+    model: RelativePath | None = None
     initial_soc: _Ratio | None = None
     buses: Annotated[list[BusSettings], OneOrMore] = Field(alias="can", min_length=1, max_length=MAX_BUSES)
     signals: SignalSettings = SignalSettings()
@@ -111,5 +114,5 @@ class PackConfig(Section):
 
     @property
     def files(self) -> list[Path]:
-        """The DBCs that the config names."""
-        return [path for bus in self.buses for path in bus.dbcs]
+        """The DBCs and the model that the config names."""
+        return [path for bus in self.buses for path in bus.dbcs] + ([self.model] if self.model else [])
