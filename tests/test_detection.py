@@ -14,8 +14,9 @@ from bmsd.canbus.detection import pack as detection
 from bmsd.canbus.detection.pack import Told, detect, signals_table
 from bmsd.canbus.detection.traffic import Traffic, from_log
 from bmsd.canbus.log_input import log_samples
-from bmsd.canbus.settings import BusSettings, SignalSettings
+from bmsd.canbus.settings import BusSettings
 from bmsd.canbus.signal_map import map_pack
+from bmsd.canbus.signal_settings import SignalSettings
 from bmsd.cli.detecting import detect_pack
 from bmsd.errors import InputError
 from bmsd.service import assembly

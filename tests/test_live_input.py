@@ -57,7 +57,6 @@ def test_nothing_is_sent_unless_the_config_says_so(device, cells):
         eventually(lambda: source.counters.frames)
         source.take(time.monotonic() + 100)
         assert other.recv(1) is None
-        assert source.counters.sent_frames == 0
 
 
 def test_a_daly_is_polled_on_a_silent_bus():
@@ -210,7 +209,7 @@ def test_absent_then_bus_off_then_unplugged(monkeypatch, caplog):
         other.send(frame("100#0000000000000000", is_error_frame=True))
         eventually(lambda: source.buses == {"flaky": True})
         opened[0].shutdown()
-        eventually(lambda: source.counters.reopens == 1)
+        eventually(lambda: len(opened) == 2)
         other.send(frame(LEAF_STATUS))
         eventually(lambda: source.counters.frames == 1)
 
@@ -226,10 +225,11 @@ def test_a_bus_that_carries_only_other_ids_can_be_stopped():
         assert source.counters.frames == 0
 
 
-def test_a_serial_adapters_garbled_line_costs_only_that_frame():
+def test_a_serial_adapters_garbled_line_costs_only_that_frame(caplog):
     with live.SerialAdapter() as adapter:
         keys = ", options = { sleep_after_open = 0 }"
         with running(adapter.channel, "nissan-leaf", keys=keys, interface="slcan") as source:
             os.write(adapter._near, b"t1DB8FD8\rt1\rt1DB8FD80B40000000000\r")
             eventually(lambda: source.counters.frames == 1)
-            assert (source.counters.decode_errors, source.counters.reopens) == (2, 0)
+            assert source.counters.decode_errors == 2
+            assert "cannot read" not in caplog.text

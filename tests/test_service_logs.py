@@ -1,6 +1,6 @@
 import logging
 
-from bmsd.cli.logs import BURST, INTERVAL_S, RepeatLimit
+from bmsd.cli.daemon_log import BURST, INTERVAL_S, RepeatLimit
 
 
 def test_repeats_are_held_back_and_counted():

@@ -47,7 +47,7 @@ class LiveBus:
     """A thread, since most of python-can's interfaces can only be read by blocking.
 
     That thread calls `deliver` with each frame of the `wanted` ids (None is all), and
-    `current_flows` for the Poller. Unless it is `untended`, the caller tells why it would not open.
+    `current_flows` for the Poller. Unless it `warns`, the caller tells why it never opened.
     """
 
     def __init__(
@@ -56,11 +56,11 @@ class LiveBus:
         wanted: set[FrameKey] | None,
         deliver: Callable[[can.Message], None],
         current_flows: Callable[[], bool] = lambda: False,
-        untended: bool = True,
+        warns: bool = True,
     ) -> None:
         self._settings, self._wanted = settings, wanted
         self._deliver, self._current_flows = deliver, current_flows
-        self._untended = untended
+        self._warns = warns
         self._name = f"{settings.interface} {settings.channel}"
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"can {settings.channel}", daemon=True)
@@ -68,7 +68,7 @@ class LiveBus:
         self._failure = self._send_failure = ""
         self._is_off = False
         self.opened = threading.Event()
-        self.openings = self.error_frames = self.garbled_frames = self.dropped_frames = self.sent_frames = 0
+        self.error_frames = self.garbled_frames = self.dropped_frames = 0
 
     def start(self) -> None:
         self._thread.start()
@@ -125,7 +125,7 @@ class LiveBus:
                 no_can = getattr(error, "errno", None) == errno.EAFNOSUPPORT
                 way_out = "this kernel has no CAN support" if no_can else "check that it exists and is up"
                 failure = f"cannot read {self._name} ({error}); {way_out}"
-                if failure != self._failure and (self._untended or self.openings):
+                if failure != self._failure and self._warns:
                     log.warning("%s. Retrying", failure)
                 self._failure = failure
                 self._stopping.wait(retry_s)
@@ -138,8 +138,7 @@ class LiveBus:
         if settings.polls:
             self._poller = Poller(settings.requests, settings.polls_only_awake, partial(self._send, bus))
         log.info("listening on %s", self._name)
-        self.openings += 1
-        self._is_off = False
+        self._is_off, self._warns = False, True
         self.opened.set()
         # A Poller has to hear every frame, and any frame ends bus-off.
         ids = None if self._poller or self._wanted is None else {frame_id for frame_id, _ in self._wanted}
@@ -205,5 +204,4 @@ class LiveBus:
                 log.warning("%s", failure)
             self._send_failure = failure
         else:
-            self.sent_frames += 1
             self._send_failure = ""

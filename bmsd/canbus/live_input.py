@@ -25,8 +25,6 @@ class InputCounters:
     decode_errors: int
     dropped_frames: int
     error_frames: int
-    reopens: int
-    sent_frames: int
 
 
 class LiveInput:
@@ -95,8 +93,6 @@ class LiveInput:
             decode_errors=self._decoder.undecodable_frames + sum(bus.garbled_frames for bus in buses),
             dropped_frames=sum(self._overflowed) + sum(bus.dropped_frames for bus in buses),
             error_frames=sum(bus.error_frames for bus in buses),
-            reopens=sum(max(bus.openings - 1, 0) for bus in buses),
-            sent_frames=sum(bus.sent_frames for bus in buses),
         )
 
     def troubles(self) -> list[str]:

@@ -15,8 +15,6 @@ from bmsd.canbus.wanted import Entries, Origin, wanted_signals
 from bmsd.errors import InputError, located, suggest
 from bmsd.estimation.spec import Voltages
 
-__all__ = ["Channel", "Quantity", "SignalMap", "map_pack"]
-
 _PER_CELL = (Quantity.VOLTAGE, Quantity.BALANCING)
 _SPARE_INDEXED_CELLS = 8
 _MOST_INDEXED_SENSORS = 256

@@ -5,16 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, median
 from bmsd.estimation.sample import VALID_TEMPERATURE_C
 
 _NEAR_ZERO_K = 5.0
-
-
-def _median(values: Floats) -> float:
-    """np.median costs several times more on short arrays."""
-    ordered = np.sort(values)
-    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 class Temperatures:
@@ -48,9 +42,9 @@ class Temperatures:
         if not proven.any():
             return np.full(cells, np.nan), (math.nan, math.nan)
         # Exactly 0 °C is what an unfitted or unread sensor sends, unless its neighbours are as cold.
-        if abs(_median(sensor_c[proven])) > _NEAR_ZERO_K:
+        if abs(median(sensor_c[proven])) > _NEAR_ZERO_K:
             valid = proven
-        cell_c = np.full(cells, _median(sensor_c[valid]))
+        cell_c = np.full(cells, median(sensor_c[valid]))
         has_reported = ~np.isnan(sensor_c)
         if len(self._placed):
             counted = valid[self._placed]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from bmsd.cli.options import FILE, Number
-from bmsd.errors import InputError, suggest
+from bmsd.errors import InputError
 
 if TYPE_CHECKING:
     from bmsd.canbus.detection.traffic import Traffic
@@ -30,13 +30,9 @@ def check(config_path: Path, log: Path | None, pack_name: str | None, seconds: f
     from bmsd.service.config import load_config
 
     config = load_config(config_path)
-    names = [pack.name for pack in config.pack]
-    if pack_name is not None and pack_name not in names:
-        raise InputError(f"{config_path}: has no pack {pack_name!r}; {suggest(pack_name, names)}")
     sections = {
-        f"pack {pack.name}": _check_pack(pack, f"{config_path}: pack[{number}]", log, seconds)
-        for number, pack in enumerate(config.pack, 1)
-        if pack_name in (None, pack.name)
+        f"pack {pack.name}": _check_pack(pack, place, log, seconds)
+        for pack, place in config.placed(config_path, pack_name)
     }
     failures = 0
     for title, verdicts in (sections | {"outputs": _check_broker(config)}).items():

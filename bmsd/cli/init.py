@@ -105,7 +105,6 @@ def _as_seen_from(folder: Path, path: Path, absolute: bool) -> str:
 
 
 def _listen(bus: dict[str, Any], told: "Told", seconds: float) -> "Traffic":
-
     from bmsd.canbus.detection.traffic import from_buses
     from bmsd.canbus.detection.verdicts import explain_silence
     from bmsd.canbus.settings import BusSettings

@@ -21,7 +21,7 @@ def run(config_path: Path) -> None:
     _import_aiohttp_lightly()
     import uvloop
 
-    from bmsd.cli.logs import set_up_for_service
+    from bmsd.cli.daemon_log import set_up_for_service
     from bmsd.outputs.http import CannotListenError
     from bmsd.service.clocks import uptime_s
     from bmsd.service.config import load_config

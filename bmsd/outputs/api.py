@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bmsd import __version__
-from bmsd.arrays import known
+from bmsd.arrays import known, median
 from bmsd.outputs import payloads
 from bmsd.outputs.history import Point
 from bmsd.outputs.view import CellLabel, Truth, View
@@ -59,13 +59,13 @@ def _spread(key: str, cells: Mapping[str, Any]) -> dict[str, Any] | None:
     found = values[~np.isnan(values)]
     if not len(found):
         return None
-    median = float(np.median(found))
-    scatter = _SIGMAS_PER_MEDIAN_DEVIATION * float(np.median(np.abs(found - median)))
-    reach = max(_OUTLIER_SIGMAS * scatter, _NOTABLE[key] * (median if key == "resistance_ohm" else 1))
+    middle = median(found)
+    scatter = _SIGMAS_PER_MEDIAN_DEVIATION * median(np.abs(found - middle))
+    reach = max(_OUTLIER_SIGMAS * scatter, _NOTABLE[key] * (middle if key == "resistance_ohm" else 1))
     outliers: list[CellLabel] = []
     if len(found) >= _FEWEST_TO_COMPARE:
-        outliers = [cells["cell"][index] for index in np.flatnonzero(np.abs(values - median) > reach)]
-    return {"median": known(median, 6), "reach": known(reach, 6), "outliers": outliers}
+        outliers = [cells["cell"][index] for index in np.flatnonzero(np.abs(values - middle) > reach)]
+    return {"median": known(middle, 6), "reach": known(reach, 6), "outliers": outliers}
 
 
 def _truth(truth: Truth) -> dict[str, Any]:

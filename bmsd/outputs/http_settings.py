@@ -6,7 +6,7 @@ from pydantic import field_validator
 
 from bmsd.validation import Section
 
-_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\w:.%]+)\]|(?P<host>[\w.-]+)):(?P<port>\d{1,5})", re.ASCII)
+_ADDRESS = re.compile(r"(?:\[[\w:.%]+\]|[\w.-]+):(?P<port>\d{1,5})", re.ASCII)
 
 
 class HttpSettings(Section):

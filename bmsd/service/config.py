@@ -59,6 +59,15 @@ class Config(Section):
                 raise ValueError(f"bank[{n}].packs: {name!r} is listed twice; list each pack once")
         return self
 
+    def placed(self, source: object, name: str | None = None) -> list[tuple[PackConfig, str]]:
+        """All packs, or the one of that name, each with its file and key for errors."""
+        names = [pack.name for pack in self.pack]
+        if name is not None and name not in names:
+            raise InputError(f"{source}: has no pack {name!r}; {suggest(name, names)}")
+        return [
+            (pack, f"{source}: pack[{n}]") for n, pack in enumerate(self.pack, 1) if name in (None, pack.name)
+        ]
+
 
 def _repeated(names: list[str]) -> str | None:
     return next((name for name in names if names.count(name) > 1), None)

@@ -34,9 +34,7 @@ class Daemon:
         store: Path | None = None,
     ) -> None:
         self._http = config.http
-        self.packs = [
-            LivePack(pack, f"{source}: pack[{n}]", clock()) for n, pack in enumerate(config.pack, 1)
-        ]
+        self.packs = [LivePack(pack, place, clock()) for pack, place in config.placed(source)]
         gauges = {pack.gauge.name: pack.gauge for pack in self.packs}
         self._keeper = Keeper(store, list(gauges.values())) if store else None
         self._banks = [Bank(bank.name, [gauges[name] for name in bank.packs]) for bank in config.bank]

@@ -35,9 +35,7 @@ class Upkeep:
         self.path = config.state.store_path(config_path)
         self.files = [config_path, self.path]
         self._pack = pack
-        self._configs = {
-            each.name: (each, f"{config_path}: pack[{n}]") for n, each in enumerate(config.pack, 1)
-        }
+        self._configs = {each.name: (each, place) for each, place in config.placed(config_path)}
 
     def records(self) -> dict[str, Record]:
         records = peek(self.path)

@@ -14,8 +14,9 @@ from bmsd.canbus.detection.survey import Survey
 from bmsd.canbus.detection.traffic import Traffic
 from bmsd.canbus.devices import DeviceChoice, device_names, load_device
 from bmsd.canbus.requests import FrameKey
-from bmsd.canbus.settings import BusSettings, SignalSettings
+from bmsd.canbus.settings import BusSettings
 from bmsd.canbus.signal_map import map_pack
+from bmsd.canbus.signal_settings import SignalSettings
 from bmsd.errors import InputError
 
 _RANGES = {

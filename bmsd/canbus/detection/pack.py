@@ -17,8 +17,9 @@ from bmsd.canbus.detection.names import Candidate
 from bmsd.canbus.detection.survey import Survey
 from bmsd.canbus.detection.traffic import Traffic
 from bmsd.canbus.devices import DeviceChoice, device_names, load_device
-from bmsd.canbus.settings import BusSettings, SignalSettings
+from bmsd.canbus.settings import BusSettings
 from bmsd.canbus.signal_map import map_pack
+from bmsd.canbus.signal_settings import SignalSettings
 
 _VOLTAGES = (Quantity.VOLTAGE, Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE, Quantity.PACK_VOLTAGE)
 _SIGN_IN_A_COMMENT = re.compile(

@@ -8,11 +8,11 @@ from itertools import repeat
 
 import can
 
-from bmsd.canbus.channels import Reading
+from bmsd.canbus.channels import Channel, Quantity, Reading
 from bmsd.canbus.decoder import Decoder
 from bmsd.canbus.detection.physics import CELL_V, PACK_V, Direction, Series, direction
 from bmsd.canbus.detection.traffic import Traffic
-from bmsd.canbus.signal_map import Channel, Quantity, SignalMap
+from bmsd.canbus.signal_map import SignalMap
 
 _NOTHING = Series.of([], [])
 

@@ -66,7 +66,7 @@ def from_buses(buses: Sequence[BusSettings], duration_s: float) -> list[Traffic]
 
     def listen(settings: BusSettings, traffic: Traffic) -> LiveBus:
         bus = LiveBus(
-            settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame), untended=False
+            settings, None, lambda frame: traffic.add(time.monotonic() - start_s, frame), warns=False
         )
         bus.start()
         return bus
