@@ -3,6 +3,7 @@
 import json
 import signal
 import time
+from datetime import datetime
 
 import cantools
 import numpy as np
@@ -14,6 +15,7 @@ from tests.support import (
     RACE_CAR_CONFIG,
     bmsd,
     check_with_promtool,
+    eventually,
     free_port,
     get,
     parse_metrics,
@@ -63,6 +65,14 @@ def test_a_stuck_current_is_named_and_moves_no_soc(tmp_path):
         assert figures[name] == pytest.approx(figures[f"total_{name}_last"], abs=1e-5)
 
 
+def wait_for_a_steps_start(adapter, heard):
+    """Replay's steps start with the capture. Steps that cut it elsewhere use other readings, which alone
+    moves a cell's SOC by up to 0.006; a busy machine, which stamps frames late, adds nearly as much."""
+    eventually(lambda: b"O" in adapter.commands() and len(heard.texts("bmsd/car/state")) > 3)
+    stepped_s = datetime.fromisoformat(heard.last_json("bmsd/car/state")["time"]).timestamp()
+    time.sleep((stepped_s - 0.1 - time.time()) % 1)  # a little early, as the state was a little late
+
+
 def test_live_on_a_bus_agrees_with_replay(tmp_path):
     capture = shared("can/uwaterloo/postregen-drive.log.gz")
     # slcan is read a byte at a time. A tenth of the other traffic keeps a busy machine from falling behind.
@@ -80,6 +90,7 @@ def test_live_on_a_bus_agrees_with_replay(tmp_path):
         config = write_config(tmp_path, "slcan", adapter.channel, mqtt_port, http_port)
         replayed = replay_json(capture, "--config", config)
         with live.daemon(config) as daemon:
+            wait_for_a_steps_start(adapter, heard)
             adapter.play(frames)
             time.sleep(2.5)  # the last step closes, and the pack is not yet offline
             scrape = get(http_port, "/metrics")
