@@ -1,61 +1,21 @@
-"""What the outputs cost.
+"""MQTT's traffic with `low_bandwidth`. It takes 16 minutes, and counts all of its own loopback.
 
-python -m benchmarks.outputs render
-unshare -rn python -m benchmarks.outputs traffic    # 16 minutes; counts all of its own loopback
+unshare -rn python -m benchmarks.outputs
 """
 
-import asyncio
 import subprocess
 import sys
 import tempfile
-import time
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from bmsd.estimation.state import CellStates
-from bmsd.outputs import payloads
 from bmsd.simulators import frames
 from bmsd.simulators.pack import Scenario, simulate
 from tests import live
-from tests.published import CELLS, SECRET, Outputs, feed_of, guard
+from tests.published import SECRET, guard
 from tests.support import get, program
 
 _SETTLING_S, _WINDOW_S = 45, 900
-_REQUESTS = 20
-
-
-async def _longest_pause_s(done):
-    longest_s = 0.0
-    while not done:
-        before_s = time.monotonic()
-        await asyncio.sleep(0.001)
-        longest_s = max(longest_s, time.monotonic() - before_s)
-    return longest_s
-
-
-def render():
-    feed = feed_of(
-        cells=CellStates(**{key: np.full(1000, values[0] / 0.99) for key, values in CELLS.items()})
-    )
-    with Outputs([feed]) as outputs:
-        for route in ("/metrics", "/api/state"):
-            get(outputs.port, route)
-            done, started_s = [], time.process_time()
-            watch = outputs.call(asyncio.ensure_future, _longest_pause_s(done))
-            for _ in range(_REQUESTS):
-                get(outputs.port, route)
-            cpu_ms = 1000 * (time.process_time() - started_s) / _REQUESTS
-            done.append(True)
-            time.sleep(0.5)
-            print(
-                f"{route}, 1,000 cells: {cpu_ms:.0f} ms of CPU; longest pause {1000 * watch.result():.0f} ms"
-            )
-    started_s = time.process_time()
-    for _ in range(_REQUESTS):
-        payloads.cells_payload(feed.view()).model_dump_json()
-    print(f"MQTT cells, 1,000 cells: {1000 * (time.process_time() - started_s) / _REQUESTS:.1f} ms of CPU")
 
 
 def _loopback_bytes():
@@ -89,4 +49,4 @@ def traffic():
 
 
 if __name__ == "__main__":
-    {"render": render, "traffic": traffic}[sys.argv[1]]()
+    traffic()

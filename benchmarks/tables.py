@@ -53,7 +53,7 @@ def sign(folder: Path) -> None:
 
 def scale(folder: Path) -> None:
     """A dated file of 16 cells, with every guess to make and every output to write."""
-    for rows in (10, 5_000, 50_000):
+    for rows in (2_000, 20_000):
         with (folder / "in.csv").open("w") as file:
             file.write("Time;Current;" + ";".join(f"Cell {n}" for n in range(1, 17)) + "\n")
             for row in range(rows):

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -12,7 +13,7 @@ from contextlib import contextmanager
 from itertools import count, takewhile
 from pathlib import Path
 
-import can
+from can.interfaces.udp_multicast.utils import pack_message
 
 from benchmarks.speed import race_car
 from benchmarks.speed.rows import Row
@@ -20,7 +21,7 @@ from bmsd.service import assembly
 from tests import live
 from tests.support import BMSD, eventually, free_port, get, parse_metrics, program
 
-_GROUP = "239.74.163.2"
+_GROUP, _PORT = "239.74.163.2", 43113  # python-can's
 _SCRAPE_INTERVAL_S = 5
 _REAL_TIME_S, _FLOOD_S = 30, 100
 _DRIVING_S = (30, 100)
@@ -38,20 +39,21 @@ def _open_loopback():
 
 
 def _schedule(frames, speed, duration_s):
-    """Each frame with when it is due; the capture repeats."""
+    """When each frame is due, its datagram, and the frame. The capture repeats."""
     first_s, lap_s = frames[0].timestamp, frames[-1].timestamp - frames[0].timestamp
-    laps = (((lap * lap_s + each.timestamp - first_s) / speed, each) for lap in count() for each in frames)
-    return list(takewhile(lambda pair: pair[0] < duration_s, laps))
+    lap = [(frame.timestamp - first_s, pack_message(frame), frame) for frame in frames]
+    laps = (((n * lap_s + at_s) / speed, packet, frame) for n in count() for at_s, packet, frame in lap)
+    return list(takewhile(lambda entry: entry[0] < duration_s, laps))
 
 
 def _send(schedule):
-    # The sender's own socket would fill with its frames; at the kernel's limit it simply drops them.
-    with can.Bus(_GROUP, "udp_multicast") as bus:
+    """As python-can's bus would, but at less cost, to leave the daemon more of the machine."""
+    with socket.socket(type=socket.SOCK_DGRAM) as link:
         started_s = time.monotonic()
-        for due_s, frame in schedule:
+        for due_s, packet, _ in schedule:
             if (early_s := started_s + due_s - time.monotonic()) > 0:
                 time.sleep(early_s)
-            bus.send(frame)
+            link.sendto(packet, (_GROUP, _PORT))
         return time.monotonic() - started_s
 
 
@@ -107,7 +109,7 @@ def _run(folder, schedule, bmsd):
             "frames_per_s": len(schedule) / sending_s,
             "cpu_share": used_s / sending_s,
             "peak_mib": _peak_mib(daemon.pid),
-            "sent": sum(wants(frame) for _, frame in schedule),
+            "sent": sum(wants(frame) for *_, frame in schedule),
             "received": int(metric("can_frames_total")),
             "dropped": int(metric("can_dropped_frames_total")),
         }

@@ -2,12 +2,16 @@
 
 import sys
 from functools import partial
+from itertools import islice
 
 from benchmarks.speed import race_car
 from benchmarks.speed.rows import Row, command_cpu_s, in_turns
+from bmsd.textfiles import read_lines
 from tests.support import BMSD
 
 _RUNS = 3
+_OPENING_LINES = 50
+"""So few that reading them takes the time of the start alone."""
 _PEERS = """
 import sys
 sys.modules["asammdf"] = None  # as in bmsd; where it is installed, python-can would take long to import it
@@ -26,14 +30,24 @@ assert decoded
 
 
 def measure(folder):
-    ours = [*BMSD, "replay", race_car.CAPTURE, "--config", race_car.write_config(folder)]
-    theirs = [sys.executable, "-c", _PEERS, race_car.write_mended_dbc(folder), race_car.CAPTURE]
-    ours_s, theirs_s = in_turns(_RUNS, partial(command_cpu_s, ours), partial(command_cpu_s, theirs))
-    yield Row(
-        "Replay of its candump log",
-        f"{ours_s:.2f} s",
-        "2 times faster",
-        theirs_s / ours_s >= 2,
-        f"{theirs_s:.2f} s: LogReader and cantools, decoding only",
-        f"{theirs_s / ours_s:.1f} times faster",
+    config, dbc, opening = (
+        race_car.write_config(folder),
+        race_car.write_mended_dbc(folder),
+        folder / "opening.log",
     )
+    opening.write_text("".join(islice(read_lines(race_car.CAPTURE), _OPENING_LINES)))
+
+    def both(log):
+        yield partial(command_cpu_s, [*BMSD, "replay", log, "--config", config])
+        yield partial(command_cpu_s, [sys.executable, "-c", _PEERS, dbc, log])
+
+    def row(measurement, ours_s, theirs_s, target=""):
+        met = theirs_s / ours_s >= 2 if target else None
+        baseline = f"{theirs_s:.2f} s: LogReader and cantools, decoding only"
+        return Row(
+            measurement, f"{ours_s:.2f} s", target, met, baseline, f"{theirs_s / ours_s:.1f} times faster"
+        )
+
+    ours_s, theirs_s, our_start_s, their_start_s = in_turns(_RUNS, *both(race_car.CAPTURE), *both(opening))
+    yield row("Replay of its candump log", ours_s, theirs_s, "2 times faster")
+    yield row("The same, less each side's start", ours_s - our_start_s, theirs_s - their_start_s)
