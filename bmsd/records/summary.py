@@ -13,12 +13,13 @@ from bmsd.estimation.state import Alert, Event, PackState, Totals, cell_label
 from bmsd.records.figures import OWN_FIGURES, PACK_FIGURES, own_figures, pack_figures
 
 MAX_EVENTS = 100
+_NOTHING_YET = Totals()
 
 
 class Summary:
     """`before` has the totals that the engine starts from."""
 
-    def __init__(self, spec: PackSpec, before: Totals) -> None:
+    def __init__(self, spec: PackSpec, before: Totals = _NOTHING_YET) -> None:
         self._spec, self._before = spec, before
         self._duration_s = 0.0
         self._lowest_v = self._highest_v = self._first_soc = math.nan
