@@ -11,7 +11,19 @@ import click
 from bmsd import __version__
 from bmsd.errors import InputError
 
-COMMANDS = ("check", "demo", "fit", "init", "replay", "run", "simulate", "state", "status", "train")
+COMMANDS = (
+    "check",
+    "compare",
+    "demo",
+    "fit",
+    "init",
+    "replay",
+    "run",
+    "simulate",
+    "state",
+    "status",
+    "train",
+)
 
 
 class _Commands(click.Group):

@@ -9,6 +9,7 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.records.report.page import Html, tag
 
+TWO_STD = "± 2 standard deviations"
 _SIZE = 1000
 _MOST_TICKS = 6
 

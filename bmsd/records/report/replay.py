@@ -11,7 +11,7 @@ from bmsd.arrays import Floats
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import PackState
-from bmsd.records.report.charts import Axis, Chart, panels, time_unit
+from bmsd.records.report.charts import TWO_STD, Axis, Chart, panels, time_unit
 from bmsd.records.report.page import Html, bullets, document, section, table, tag, tiles
 from bmsd.records.report.trace import Trace
 from bmsd.records.wording import REASONS, alert_line, amount, in_words, percent, span, times
@@ -41,7 +41,6 @@ _LISTED_EVENTS = 30
 _LISTED_CELLS = 6
 _ALERTS_IN_FINDINGS = 5
 _REFERENCE_RANGE = (-0.1, 1.1)
-_TWO_STD = "± 2 standard deviations"
 
 
 class ReplayReport:
@@ -161,7 +160,7 @@ class ReplayReport:
         soc, std = trace["soc"], trace["soc_std"].mean
         return (
             Chart("SOC, %", time, 5)
-            .band(100 * (soc.low - 2 * std).clip(0, 1), 100 * (soc.high + 2 * std).clip(0, 1), _TWO_STD)
+            .band(100 * (soc.low - 2 * std).clip(0, 1), 100 * (soc.high + 2 * std).clip(0, 1), TWO_STD)
             .line(100 * trace["soc_ref"].mean, "reference", 1)
             .line(100 * trace["bms_soc"].mean, "the BMS's own", 4)
             .line(100 * soc.mean, "estimate")
@@ -175,7 +174,7 @@ class ReplayReport:
             band = 200 * trace["soc_std"].mean
             yield (
                 Chart("Estimate less reference, points", time, 1)
-                .band(-band, band, _TWO_STD)
+                .band(-band, band, TWO_STD)
                 .line(100 * trace["soc_error"].mean)
             )
         if self._spec.channels > 1:
@@ -187,7 +186,7 @@ class ReplayReport:
         capacity_ah, std_ah = trace["capacity_ah"].mean, trace["capacity_std_ah"].mean
         yield (
             Chart("Usable capacity, Ah", time, 0.05 * self._spec.pack_capacity_ah)
-            .band(np.maximum(capacity_ah - 2 * std_ah, 0), capacity_ah + 2 * std_ah, _TWO_STD)
+            .band(np.maximum(capacity_ah - 2 * std_ah, 0), capacity_ah + 2 * std_ah, TWO_STD)
             .line(capacity_ah)
         )
         yield (
@@ -251,10 +250,10 @@ def _cells(figures: dict[str, Any]) -> list[Html]:
     resistance = last("resistance_ohm", 1000)
     charts = [
         Chart("SOC, %", number, 2)
-        .whiskers((soc - 2 * soc_std).clip(0, 100), (soc + 2 * soc_std).clip(0, 100), _TWO_STD)
+        .whiskers((soc - 2 * soc_std).clip(0, 100), (soc + 2 * soc_std).clip(0, 100), TWO_STD)
         .dots(soc),
         Chart("Voltage, V", number, 0.02).dots(voltage_v),
-        Chart("Health, %", number, 4).whiskers(soh - 2 * soh_std, soh + 2 * soh_std, _TWO_STD).dots(soh),
+        Chart("Health, %", number, 4).whiskers(soh - 2 * soh_std, soh + 2 * soh_std, TWO_STD).dots(soh),
         Chart("Resistance at 25 °C, mΩ", number, 0.2 * np.nan_to_num(resistance).max()).dots(resistance),
     ]
     columns = ((number.values, 0), (voltage_v, 3), (soc, 1), (soh, 1), (resistance, 2))
