@@ -72,6 +72,7 @@ def replay(
     from bmsd.records.wording import as_text
     from bmsd.service import replay as replaying
     from bmsd.service.estimator_choice import with_estimator
+    from bmsd.service.fallback_log import FallbackTally
 
     given = {name: value for name, value in flags.items() if value is not None}
     if estimator is not None and estimator not in (names := (*ESTIMATORS, *LEARNED)):
@@ -131,14 +132,18 @@ def replay(
         listeners: list[Callable[[PackState], None]] = [report.add] if page else []
         if csv_file:
             listeners.append(StatesCsv(csv_file, spec.cells).write)
+        fallbacks = FallbackTally()
+        if spec.model:
+            listeners.append(fallbacks.add)
         engine = Engine(spec)
         if store:
             from bmsd.service.resume import resumed
 
             samples = saving.enter_context(resumed(store, name, engine, samples))
         figures = replaying.replay(file, samples, spec, engine, listeners)
+        state_guesses(file, fallbacks.notes)
         if page:
-            page.write(report.html(file, figures, notes, warnings))
+            page.write(report.html(file, figures, notes + fallbacks.notes, warnings))
     click.echo(json.dumps(figures) if as_json else as_text(figures))
 
 
@@ -163,11 +168,8 @@ def _grid_unless_log(file: Path, hints: Hints) -> "Grid | None":
 def _choose_pack(path: Path, name: str | None) -> tuple["PackConfig", str]:
     from bmsd.service.config import load_config
 
-    packs = load_config(path).pack
-    names = [pack.name for pack in packs]
-    if name is None and len(packs) > 1:
-        raise InputError(f"{path}: has the packs {', '.join(names)}; choose one with --pack")
-    if name is not None and name not in names:
-        raise InputError(f"{path}: has no pack {name!r}; {suggest(name, names)}")
-    position = names.index(name) if name else 0
-    return packs[position], f"{path}: pack[{position + 1}]"
+    placed = load_config(path).placed(path, name)
+    if len(placed) > 1:
+        names = ", ".join(pack.name for pack, _ in placed)
+        raise InputError(f"{path}: has the packs {names}; choose one with --pack")
+    return placed[0]

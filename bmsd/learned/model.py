@@ -30,11 +30,11 @@ class Model:
         self.kind, self.trained_on = about.kind, about.trained_on
         self._fuses = about.kind == "lstm-aukf"
         self.filter_name = "aukf" if self._fuses else DEFAULT_ESTIMATOR
-        self._regressor = regressor_of(about.kind, arrays, about.kernel)
+        self.regressor = regressor_of(about.kind, arrays, about.kernel)
 
     def __call__(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """SOC, which may pass empty and full, and its standard deviation."""
-        soc, std = self._regressor(inputs)
+        soc, std = self.regressor(inputs)
         return soc, np.minimum(np.hypot(self.about.error_bar.scale * std, _REFERENCE_STD), _MOST_STD)
 
     def estimator(self, guide: SocFilter, cells: int) -> Estimator:

@@ -1,7 +1,8 @@
-"""Says when a learned estimator leaves cells to the filter, without a line for every flicker."""
+"""Says when a learned estimator leaves cells to the filter."""
 
 import logging
 import math
+from collections import Counter
 
 from bmsd.estimation.state import PackState
 
@@ -11,7 +12,28 @@ _SETTLED_S = 120.0
 _REPEAT_S = 3600.0
 
 
+class FallbackTally:
+    """For a replay: how often, and why."""
+
+    def __init__(self) -> None:
+        self._steps, self._causes = 0, Counter[tuple[str, str, str]]()
+
+    def add(self, state: PackState) -> None:
+        self._steps += 1
+        if fallback := state.fallback:
+            self._causes[fallback.learned, fallback.filter_name, fallback.reason] += 1
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"{learned} falls back on {filter_name} in {steps} of {self._steps} steps, as {reason}"
+            for (learned, filter_name, reason), steps in self._causes.most_common()
+        ]
+
+
 class FallbackLog:
+    """For the daemon, without a line for every flicker."""
+
     def __init__(self, name: str) -> None:
         self._name = name
         self._told: str | None = None

@@ -7,7 +7,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from bmsd.bounds import CAPACITY_RANGE_AH, MAX_CELLS
-from bmsd.canbus.settings import BusSettings, SignalSettings
+from bmsd.canbus.settings import BusSettings
+from bmsd.canbus.signal_settings import SignalSettings
 from bmsd.cell.profile import built_in_names
 from bmsd.estimation import spec
 from bmsd.estimation.engine import ESTIMATORS

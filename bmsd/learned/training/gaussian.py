@@ -61,19 +61,19 @@ class _Hyperparameters(torch.nn.Module):
 class GaussianTrainer:
     def __init__(self, source: Source, kernel: str, effort: float) -> None:
         self._source, self._kernel, self._effort = source, kernel, effort
-        self._hyperparameters = _Hyperparameters(source.feature_scaling.shape[1], kernel)
+        self.hyperparameters = _Hyperparameters(source.feature_scaling.shape[1], kernel)
 
     def learn(self, progress: Callable[[float], None]) -> Arrays:
         source = self._source
         checks = [self._tensors(draw(source.validation, _SUBSET, source.chance)) for _ in range(4)]
         descend(
-            self._hyperparameters,
+            self.hyperparameters,
             Course(math.ceil(_SUBSETS * self._effort), _LEARNING_RATE, weight_decay=0.0),
             (
-                self._hyperparameters(*self._tensors(draw(source.training, _SUBSET, source.chance)))
+                self.hyperparameters(*self._tensors(draw(source.training, _SUBSET, source.chance)))
                 for _ in iter(int, 1)
             ),
-            lambda: sum(float(self._hyperparameters(*check)) for check in checks),
+            lambda: sum(float(self.hyperparameters(*check)) for check in checks),
             progress,
         )
         return self._posterior(lambda count: draw(source.training, count, source.chance))
@@ -88,8 +88,8 @@ class GaussianTrainer:
     def _posterior(self, drawn: Callable[[int], Examples]) -> Arrays:
         """The projected process: every row counts, through its likeness to a few hundred points."""
         scaling = self._source.feature_scaling.copy()
-        scaling[1:] = scaling[1:] @ self._hyperparameters.metric.detach().numpy()
-        hyperparameters = self._hyperparameters.values.detach().numpy()
+        scaling[1:] = scaling[1:] @ self.hyperparameters.metric.detach().numpy()
+        hyperparameters = self.hyperparameters.values.detach().numpy()
         signal, noise, alpha = hyperparameters
         count = round(min(max(_POINTS * self._effort**0.5, _FEWEST_POINTS), 2 * _POINTS))
         points = _spread_out(scaled(drawn(_CANDIDATES * count).inputs.features, scaling), count)

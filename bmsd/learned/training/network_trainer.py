@@ -54,7 +54,9 @@ class NetworkTrainer:
         while True:
             inputs, true_soc = draw(records, _BATCH * _BATCHES_A_DRAW, self._source.chance)
             drawn = (*self.tensors(inputs), torch.from_numpy(true_soc).float())
-            for window, features, truth in zip(*(values.chunk(_BATCHES_A_DRAW) for values in drawn), strict=True):
+            for window, features, truth in zip(
+                *(values.chunk(_BATCHES_A_DRAW) for values in drawn), strict=True
+            ):
                 soc, log_std = self.network(window, features)
                 error = soc - truth
                 # The error bar learns from the error, and must not excuse it.
