@@ -193,6 +193,23 @@ def test_coulomb_is_corrected_at_rest():
     assert (states[0].soc, states[-1].soc) == pytest.approx((0.6, 0.68), abs=0.02)
 
 
+def test_coulomb_is_not_dragged_by_rests_that_agree_within_their_doubt():
+    profile = load_profile(str(DATA / "profile-v1.json"))
+    engine = Engine(PackSpec(profile, 100, 1, "coulomb", initial_soc=0.7))
+    engine.step(sample(ocv(profile, 0.7)))
+    states = hold(engine, 80, ocv(profile, 0.704), duration_s=120)
+    assert states[-1].soc == pytest.approx(0.7, abs=2e-4)
+
+
+def test_aukf_stays_near_ekf_on_a_plateau_beside_a_knee(lfp):
+    def after_two_minutes(estimator):
+        return hold(Engine(PackSpec(lfp, 100, 1, estimator)), 12, ocv(lfp, 0.9), duration_s=10)[-1]
+
+    ekf, aukf = map(after_two_minutes, ("ekf", "aukf"))
+    assert aukf.soc == pytest.approx(ekf.soc, abs=0.02)
+    assert aukf.soc_std == pytest.approx(ekf.soc_std, rel=0.1)
+
+
 def test_a_pack_of_another_chemistry_gets_a_warning(lfp):
     assert "check the chemistry" in hold(Engine(PackSpec(lfp, 100, 3)), 90, [3.9, 3.9, 3.9])[-1].mismatch
     assert hold(Engine(PackSpec(lfp, 100, 3)), 90, [3.3, 3.3, 3.9])[-1].mismatch is None

@@ -15,6 +15,7 @@ from bmsd.estimation.model import (
     AROUND,
     BRANCH_ERRORS,
     FAST_SCALE,
+    HYSTERESIS,
     LASTING,
     LOAD_ERROR,
     MODEL_ERRORS,
@@ -67,6 +68,7 @@ class SocFilter(Remembering, ABC):
         *("mean", "covariance", "lost"),
         *("_right_chance", "_right_std", "_unread_s", "_misfit_sigmas"),
     )
+    KEPT = ("_seen_before",)
     KEPT_AS_EACH_CELLS = ("_was_idle", "_blind_s", "_quiet_s")
 
     def __init__(
@@ -87,7 +89,8 @@ class SocFilter(Remembering, ABC):
         self._right_chance = self._tuning.guess_right_chance * ~np.isnan(guess)
         self._right_std = np.full(cells, self._tuning.right_guess_std)
         self.residual_v = np.full(cells, np.nan)
-        self._was_idle, self._blind_s, self._quiet_s = False, 0.0, 0.0
+        self._was_idle = self._seen_before = False
+        self._blind_s = self._quiet_s = 0.0
         self._unread_s, self._misfit_sigmas = np.zeros((2, cells))
         self._doubt_weights = _doubt_weights(self._tuning)
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
@@ -152,6 +155,7 @@ class SocFilter(Remembering, ABC):
     def _allow_for_gap(self, blind_s: float, transition: kalman.Transition) -> None:
         tuning = self._tuning
         if not self._blind_s:
+            self._seen_before |= not self.lost.all()
             # A pack that fell silent at rest has most likely stayed at rest.
             self._right_chance[~self.lost] = tuning.parked_right_chance * self._was_idle
             self._right_std[~self.lost] = np.sqrt(self.covariance[~self.lost, SOC, SOC])
@@ -312,6 +316,8 @@ class SocFilter(Remembering, ABC):
         # A gap spares what was learned of the cell; a contradiction may stem from it.
         mean, covariance = self._prior(readings, keep=~contradicted, kept=LASTING)
         mean[self.lost, BRANCH_ERRORS] = tuning.history_lean * clamp(readings.rate_c[self.lost, None], -1, 1)
+        if not self._seen_before:
+            mean[self.lost & (np.abs(readings.rate_c) <= REST_RATE_C), HYSTERESIS] = -tuning.resting_lean
         std = np.where(contradicted, tuning.guess_std, np.sqrt(self.covariance[:, SOC, SOC]))
         prior = start.prior_around(
             self.soc[cells],

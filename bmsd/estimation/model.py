@@ -203,8 +203,7 @@ class CellModel(Remembering):
 
     def hysteresis(self, cells: Mask | slice = _ALL) -> tuple[Floats, Floats]:
         """The likely position between the branches, and half the range that it may lie in."""
-        direction = math.tanh(self._trend_c / _CLEAR_TREND_C)
-        lean = self._tuning.hysteresis_lean * direction - self._tuning.resting_lean * (1 - abs(direction))
+        lean = self._tuning.hysteresis_lean * math.tanh(self._trend_c / _CLEAR_TREND_C)
         shares = np.array([[(1 - lean) / 2, (1 + lean) / 2], [-0.5, 0.5]])
         position, half_range = shares.dot(self._hysteresis_bounds[cells].T)
         return position, half_range

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     guess_std: float = 0.15
-    guess_right_chance: float = 0.4
+    guess_right_chance: float = 0.1
     right_guess_std: float = 0.012
     told_right_chance: float = 0.99
     """That an SOC set by hand, or carried over from another config, is right."""
@@ -22,8 +22,9 @@ class Tuning:
     """The share of the first current, up to 1 C, that has probably been flowing for some time."""
     hysteresis_lean: float = 0.7
     """While the branch is in doubt, a cell that is discharging has probably been discharging."""
-    resting_lean: float = 0.0
-    """So has one that rests, a little more often than not: most charges go on until full."""
+    resting_lean: float = 0.3
+    """So has one that is first seen at rest, as most charges go on until full. Not after a gap, as
+    unwatched packs are often being charged."""
 
     counting_noise: float = 0.004
     """SOC's random walk over one capacity of charge moved."""
