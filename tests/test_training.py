@@ -140,6 +140,7 @@ def test_training_and_the_engine_give_a_model_the_same_inputs(period_s):
     duration_s = chance.choice(
         [0.13, 0.97, 1.02, 3.3, 11, 61, 900], 600, p=[0.2, 0.3, 0.3, 0.1, 0.05, 0.04, 0.01]
     )
+    duration_s *= chance.normal(1, 0.001, 600)  # or some rows would lie just between two periods
     duration_s[0] = 0
     rate_c, voltage_v, temperature_c = chance.normal([[0], [3.7], [25]], [[1], [0.1], [1]], (3, 600))
     prepared = Prepared(Record(duration_s.cumsum(), rate_c, voltage_v, temperature_c, rate_c), period_s)
@@ -182,7 +183,7 @@ def test_the_search_keeps_to_its_budget_and_beats_the_defaults(files):
         return search(source, "cnn-bilstm", budget_s, 0.02, 0, quietly, clock=count().__next__)
 
     first, later = within(1), within(40)
-    assert (first.hyperparameters, first.trials) == (pytest.approx(Hyperparameters()), 1)
+    assert (first.hyperparameters, first.trials) == (Hyperparameters(), 1)
     assert 3 < later.trials < 10
     assert later.loss < first.loss
 

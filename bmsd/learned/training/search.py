@@ -32,7 +32,7 @@ def _logs(hyperparameters: Hyperparameters) -> list[float]:
 
 def _at(logs: Floats) -> Hyperparameters:
     learning_rate, weight_decay, *sizes = np.exp(logs).tolist()
-    return Hyperparameters(learning_rate, weight_decay, *map(round, sizes))
+    return Hyperparameters(round(learning_rate, 5), round(weight_decay, 4), *map(round, sizes))
 
 
 def search(
