@@ -21,9 +21,7 @@ MAX_ERRORS_SHOWN = 10
 
 
 class Section(BaseModel):
-    """Built on first use: a section within another then needs no validator of its own."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 SectionT = TypeVar("SectionT", bound=Section)
