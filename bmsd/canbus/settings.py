@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from bmsd.canbus.devices import DeviceChoice
 from bmsd.canbus.requests import FrameId, FrameKey, Request, frame_key
-from bmsd.canbus.signal_settings import Channel, SignalSettings
+from bmsd.canbus.signal_settings import BusName, SignalSettings
 from bmsd.errors import suggest
 from bmsd.validation import OneOrMore, RelativePath, Section, one_of, short_for
 
@@ -18,7 +18,7 @@ _MAX_REQUESTS = 64
 
 class BusSettings(Section):
     interface: str = "socketcan"
-    channel: Channel = "can0"
+    channel: BusName = "can0"
     dbcs: Annotated[list[RelativePath], OneOrMore] = Field(
         default_factory=list, alias="dbc", max_length=_MAX_FILES
     )

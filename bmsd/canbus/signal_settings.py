@@ -14,7 +14,7 @@ _MAX_CONDITIONS = 16
 _RAW_LIMIT = 1 << 64
 
 Raw = Annotated[int, Field(gt=-_RAW_LIMIT, lt=_RAW_LIMIT)]
-Channel = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+BusName = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
 class RawValues(Section):
@@ -41,7 +41,7 @@ class Entry(Section):
     signal: Annotated[list[Annotated[str, Field(min_length=1, max_length=256)]], OneOrMore] = Field(
         default_factory=list, max_length=MAX_SIGNALS
     )
-    bus: Channel | None = None
+    bus: BusName | None = None
     index: str | None = None
     first_index: int | None = Field(default=None, ge=0, lt=_RAW_LIMIT)
     count: int | None = Field(default=None, ge=1, le=MAX_SIGNALS)

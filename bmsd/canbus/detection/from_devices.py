@@ -100,17 +100,13 @@ def sight(choice: DeviceChoice, traffic: Traffic) -> Sighting:
 def addresses_heard(name: str, traffic: Traffic) -> list[DeviceChoice]:
     """The device at the few addresses at which it has the most ids on the bus."""
     device = load_device(name)
-
     shifts: dict[int | None, int] = {None: 0}
     if addressing := device.address:
+        # Any frame can be read as a current, so a sensor is looked for only near its factory's id.
+        reach = _SENSOR_VARIANTS if device.kind == "sensor" else inf
         for address in range(addressing.highest + 1):
-            # Any frame can be read as a current, so a sensor is looked for only near its factory's id.
-            if (
-                0
-                < abs(address - addressing.default)
-                <= (_SENSOR_VARIANTS if device.kind == "sensor" else inf)
-            ):
-                shifts[address] = (address - addressing.default) * addressing.id_step
+            if 0 < abs(steps := address - addressing.default) <= reach:
+                shifts[address] = steps * addressing.id_step
     heard = {address: _ids_heard(name, shift, traffic) for address, shift in shifts.items()}
     # Among so many addresses, one id of several would fit by chance.
     fitting = [each for each in heard if heard[each] >= (1 if each is None else min(2, len(_ids(name))))]
