@@ -27,7 +27,7 @@ _LIMITS = {
 }
 # A cell or a temperature may well be at the end of its field: 4.095 V in 12 bits.
 _EXTREMES_ARE_INVALID = {Quantity.CURRENT, Quantity.PACK_VOLTAGE, *_LIMITS}
-_FEWEST_BITS_WITH_A_SENTINEL = 10
+FEWEST_BITS_WITH_A_SENTINEL = 10
 
 
 class EntryReader:
@@ -68,7 +68,9 @@ class EntryReader:
 
     def _indexed(self, slots: list[tuple[Source, Channel]]) -> Iterator[Channel]:
         name, first_index = self._entry.index or "", self._entry.first_index or 0
-        fields = [_field(self._catalogue.beside(source, name, f"{self._place}.index")) for source, _ in slots]
+        fields = [
+            signal_field(self._catalogue.beside(source, name, f"{self._place}.index")) for source, _ in slots
+        ]
         last_index = min(field.mask - field.sign_bit for field in fields)
         if first_index > last_index:
             raise InputError(f"{self._place}.first_index: {name} only goes up to {last_index}; correct it")
@@ -94,7 +96,7 @@ class EntryReader:
             for name, values in entry.when.items()
         }
         selectors = self._multiplexers(source, conditions)
-        flags = tuple((_field(flag), values) for flag, values in conditions.items())
+        flags = tuple((signal_field(flag), values) for flag, values in conditions.items())
         to_scale, to_offset = self._conversion(entry.unit or signal.unit or "")
         return Channel(
             quantity=self._quantity,
@@ -144,7 +146,7 @@ class EntryReader:
                     *(child.multiplexer_ids or () for child in children)
                 )
             chain[name] = Selector(
-                _field(signal), conditions.pop(signal, values), self._known_values[message, name]
+                signal_field(signal), conditions.pop(signal, values), self._known_values[message, name]
             )
         return tuple(reversed(chain.values()))
 
@@ -163,7 +165,7 @@ class EntryReader:
     def _invalid(self, field: BitField, is_float: bool) -> frozenset[int]:
         raws = self._entry.invalid
         if raws is None:
-            is_wide = field.mask.bit_length() >= _FEWEST_BITS_WITH_A_SENTINEL
+            is_wide = field.mask.bit_length() >= FEWEST_BITS_WITH_A_SENTINEL
             if is_float or not is_wide or self._quantity not in _EXTREMES_ARE_INVALID:
                 return frozenset()
             raws = [field.sign_bit - 1, field.sign_bit] if field.sign_bit else [field.mask]
@@ -181,6 +183,6 @@ def _order(signal: Signal) -> ByteOrder:
     return "big" if signal.byte_order == "big_endian" else "little"
 
 
-def _field(signal: Signal) -> BitField:
-    """Of a multiplexer, an index or a flag. One bit is never -1, whatever the DBC says."""
+def signal_field(signal: Signal) -> BitField:
+    """With no corrections, but that one bit is never -1, whatever the DBC says."""
     return bit_field(signal.start, signal.length, _order(signal), signal.is_signed and signal.length > 1)

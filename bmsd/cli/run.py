@@ -31,6 +31,7 @@ def run(config_path: Path) -> None:
         stop = stop_on_signal()
         config = load_config(config_path)
         async with Daemon(config, str(config_path), store=config.state.store_path(config_path)).running():
+            gc.collect()
             gc.freeze()  # or each full collection would walk the libraries, and hold up a tick
             await stop.wait()
 

@@ -272,7 +272,6 @@ class DbcSearch:
         heard = [each for each in rivals if self._reads(each, -_MAX_CURRENT_A, _MAX_CURRENT_A)]
 
         # With no word for the battery, it takes the company of the pack's voltage, or no rival.
-
         likely = [
             each for each in heard if each.score > 1 or each.message is self._pack_message or len(rivals) == 1
         ]

@@ -12,21 +12,15 @@ from cantools.database.can import Message, Signal
 from bmsd.canbus.detection.names import Candidate, Kind, words
 from bmsd.canbus.detection.physics import Series
 from bmsd.canbus.detection.traffic import Traffic
-from bmsd.canbus.fields import BitField, ByteOrder, bit_field
+from bmsd.canbus.entries import FEWEST_BITS_WITH_A_SENTINEL, signal_field
 
 _NOT_AVAILABLE = re.compile(r"\bsna\b|invalid|not.?avail|unavail|error|fault|\binit|ung.{1,2}ltig", re.I)
-_FEWEST_BITS_WITH_A_SENTINEL = 10
 _Frames = list[tuple[float, bytes]]
-
-
-def _field(signal: Signal) -> BitField:
-    order: ByteOrder = "big" if signal.byte_order == "big_endian" else "little"
-    return bit_field(signal.start, signal.length, order, signal.is_signed and signal.length > 1)
 
 
 def sentinels(signal: Signal) -> list[int]:
     """The raw values that the DBC labels as no reading."""
-    field = _field(signal)
+    field = signal_field(signal)
     labelled = [raw for raw, label in (signal.choices or {}).items() if _NOT_AVAILABLE.search(str(label))]
     return [raw for raw in labelled if -field.sign_bit <= raw <= field.mask][:8]
 
@@ -71,13 +65,13 @@ class Readings:
 
     def _split(self, message: Message, name: str) -> dict[int, _Frames]:
         multiplexer = message.get_signal_by_name(name)
-        field, pages = _field(multiplexer), defaultdict(list)
+        field, pages = signal_field(multiplexer), defaultdict(list)
         for frame in self._frames(message, multiplexer):
             pages[field.read(frame[1])].append(frame)
         return pages
 
     def _raw(self, candidate: Candidate) -> Series:
-        signal, field = candidate.signal, _field(candidate.signal)
+        signal, field = candidate.signal, signal_field(candidate.signal)
         frames = [
             frame for frame in self._frames(candidate.message, signal) if len(frame[1]) >= field.end_byte
         ]
@@ -109,7 +103,7 @@ class Readings:
         signal, raw, corrections = candidate.signal, self.raw(candidate), self.corrections(candidate)
         full, values = 2.0**signal.length, raw.values
         unusable = sentinels(signal)
-        if signal.length >= _FEWEST_BITS_WITH_A_SENTINEL and not signal.is_float:
+        if signal.length >= FEWEST_BITS_WITH_A_SENTINEL and not signal.is_float:
             is_signed = signal.is_signed or corrections.get("signed")
             unusable += [int(full / 2 - 1), int(full / 2)] if is_signed else [int(full - 1)]
         values = np.where(np.isin(values % full, np.array(unusable, dtype=float) % full), np.nan, values)
@@ -117,15 +111,12 @@ class Readings:
             values = np.where(values >= full / 2, values - full, values)
         with np.errstate(over="ignore"):
             values = values * float(corrections.get("scale", signal.scale)) + signal.offset
+        degrees = candidate.unit.removeprefix("deg").strip() if candidate.kind is Kind.TEMPERATURE else ""
         if candidate.is_milli or "unit" in corrections:
             values = values / 1000
-        elif candidate.kind is Kind.TEMPERATURE and candidate.unit.removeprefix("deg").strip().startswith(
-            "k"
-        ):
+        elif degrees.startswith("k"):
             values = values - 273.15
-        elif candidate.kind is Kind.TEMPERATURE and candidate.unit.removeprefix("deg").strip().startswith(
-            "f"
-        ):
+        elif degrees.startswith("f"):
             values = (values - 32) / 1.8
         return Series.of(raw.time_s, values)
 
