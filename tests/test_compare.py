@@ -167,7 +167,7 @@ def test_a_recovery_has_to_last_and_no_step_is_run_after_it(is_near, recovery_s,
 
 def test_a_wrong_guess_is_a_possible_soc_and_has_record_left_to_recover_in():
     reference = np.linspace(1, 0.9, 301)
-    assert comparison.wrong_guesses(np.arange(301.0), reference) == pytest.approx({100: 0.767}, abs=0.01)
+    assert comparison.wrong_guesses(6 * np.arange(301.0), reference) == pytest.approx({100: 0.767}, abs=0.01)
 
 
 def made(rmse, coverage=1.0, fallback_share=0.0, unknown_share=0.0):

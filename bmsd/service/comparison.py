@@ -126,7 +126,8 @@ def wrong_guesses(time_s: Floats, reference: Floats) -> dict[int, float]:
     guesses = {}
     for share, error in _WRONG_STARTS:
         row = int(rows[np.searchsorted(moved, share * moved[-1])])
-        if time_s[rows[-1]] - time_s[row] >= RECOVERED_FOR_S:
+        # With less record left, its end would pass for a failure.
+        if time_s[rows[-1]] - time_s[row] >= RECOVERY_LIMIT_S + RECOVERED_FOR_S:
             soc = float(reference[row])
             guesses[row] = soc + error if 0 <= soc + error <= 1 else soc - error
     return guesses
