@@ -84,9 +84,19 @@ def _days(chemistry, days, celsius=None):
         yield (*charge, *map(step, use), step("Rest for 10 hours"))
 
 
-def life(chemistry, wear, size):
-    """Daily cycles through 45 % of the label, and the true capacity in Ah at each day's end."""
-    rows, solution = _solve(_parameters(chemistry, wear, size), list(_days(chemistry, DAYS + 1)))
+def _deeper_days(chemistry):
+    """Seven weeks of another habit: 55 % of the label from higher up, and full every ten days."""
+    for day in range(50):
+        full = _full_charge(chemistry, 150) if day % 10 == 0 else []
+        texts = ["Discharge at 0.1C for 1 hour" if full else "Charge at 0.25C for 132 minutes"]
+        texts += ["Rest for 3 hours", "Discharge at 0.3C for 1 hour", "Discharge at 0.05C for 5 hours"]
+        yield (*full, *(_step(text, 300) for text in (*texts, "Rest for 12 hours")))
+
+
+def life(chemistry, wear, size, deeper):
+    """Daily cycles through 45 % of the label, or `deeper`; and the true capacity in Ah at each day's end."""
+    days = _deeper_days(chemistry) if deeper else _days(chemistry, DAYS + 1)
+    rows, solution = _solve(_parameters(chemistry, wear, size), list(days))
     ends_s = [cycle.t[-1] for cycle in solution.cycles]
     return rows, np.array([ends_s, solution.summary_variables["Capacity [A.h]"]])
 
@@ -98,6 +108,7 @@ def interlude(chemistry, kind):
         "rest": [(_step("Rest for 168 hours", 600),)],
         "float": [(*_full_charge(chemistry, 150), _step(f"Hold at {full_v} V for 168 hours", 600))],
         "cold": list(_days(chemistry, 7, celsius=5)),
+        "warm": list(_days(chemistry, 7)),
     }[kind]
     use = list(_days(chemistry, FULL_EVERY_DAYS + 2))
     rows, solution = _solve(_parameters(chemistry, size=0.92), use + week)

@@ -12,10 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-CELLS = {"slow": (0.3, 1.02), "small": (0.6, 0.95), "fast": (1.0, 1.0)}
-"""Each one's rate of wear and its size."""
-INTERLUDES = ("rest", "float", "cold")
 SENSOR_OFFSET_C = 0.002
+CELLS = {
+    "slow": (0.3, 1.02, SENSOR_OFFSET_C),
+    "small": (0.6, 0.95, SENSOR_OFFSET_C),
+    "fast": (1.0, 1.0, SENSOR_OFFSET_C),
+    "deeper": (0.9, 0.98, -0.003),
+}
+"""Each one's rate of wear, its size and its sensor's offset."""
+INTERLUDES = ("rest", "float", "cold", "warm")
+"""The last is the control for the cold week: the same use, at 25 °C."""
 LEARNING_DAYS = 15
 
 
@@ -37,14 +43,14 @@ def generate(folder, chemistry):
     new_ah = json.loads((folder / "cell.json").read_text())["capacity_ah"]
     chance, truth = np.random.default_rng(0), {}
 
-    def sensed(rows):
+    def sensed(rows, offset_c=SENSOR_OFFSET_C):
         noise = chance.normal(0, [[0], [0.0005 * new_ah], [0.0007]], rows.shape)
         time_s, current_a, voltage_v = rows + noise
-        return np.array([time_s, current_a + SENSOR_OFFSET_C * new_ah, voltage_v.round(3)])
+        return np.array([time_s, current_a + offset_c * new_ah, voltage_v.round(3)])
 
-    for name, (wear, size) in CELLS.items():
-        rows, capacities = pybamm_cells.life(chemistry, wear, size)
-        write(folder / f"{name}.csv", sensed(rows))
+    for name, (wear, size, offset_c) in CELLS.items():
+        rows, capacities = pybamm_cells.life(chemistry, wear, size, deeper=name == "deeper")
+        write(folder / f"{name}.csv", sensed(rows, offset_c))
         truth[name] = capacities.tolist()
     for kind in INTERLUDES:
         rows, truth[kind] = pybamm_cells.interlude(chemistry, kind)

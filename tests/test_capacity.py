@@ -6,6 +6,9 @@ from itertools import chain
 import numpy as np
 import pytest
 
+from bmsd.cell.equations import transfer_shape
+from bmsd.cell.profile import load_profile
+from bmsd.cell.tables import BRANCHES, HYSTERESIS, OCV, OHMIC, TRANSFER, CellTables
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.spec import PackSpec
 from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
@@ -106,3 +109,57 @@ def test_a_restart_of_the_soc_filter_by_a_few_points_does_not_break_the_span(nmc
 
     tight = [[0.002] * len(nmc.soc)] * len(nmc.temperature_c)
     assert [span_survives(0.7), span_survives(0.4)] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("soc", "current_a", "found"), [(1.0, 0.0, True), (1.0, 30.0, False), (0.7, 0.0, False)]
+)
+def test_a_pack_that_wakes_idle_and_full_begins_a_span_at_once(profile, soc, current_a, found):
+    engine = Engine(PackSpec(profile, 100, 1))
+    for _ in range(2):
+        engine.step(sample(ocv(profile, soc), current_a))
+        assert (engine.snapshot().cell["capacity_spans.covariance"][0, 0, 0] < 0.02**2) == found
+        engine.pass_time(7200)
+
+
+class CutOffLfp:
+    """A cell that has lost lithium: below its knee at full, its voltage is the new cell's at the same Ah."""
+
+    def __init__(self, capacity_ah, offset_a=0.0):
+        self.profile = load_profile("lfp").model_copy(
+            update={"capacity_ah": 100, "ocv_shapes_v": [], "resistance_std": 0.1, "soc_std_floor": 0.005}
+        )
+        self.engine, self.tables = Engine(PackSpec(self.profile, 100, 1)), CellTables(self.profile)
+        self.capacity_ah = self.held_ah = capacity_ah
+        self.offset_a, self.branch = offset_a, 1.0
+
+    def run(self, current_a, hours):
+        for _ in range(round(6 * hours)):
+            self.held_ah += current_a / 6
+            self.branch = np.clip(self.branch + current_a / 300 / self.profile.hysteresis_span, -1, 1)
+            room_ah = self.capacity_ah - self.held_ah
+            soc = 1 - room_ah / 100 if room_ah < 5 else self.held_ah / 100
+            values = self.tables.at(np.array(soc), np.array(25.0))
+            voltage_v = values[OCV] + values[HYSTERESIS] * self.branch
+            voltage_v += (values[OHMIC] + values[BRANCHES].sum()) * current_a / 100
+            voltage_v += values[TRANSFER] * transfer_shape(np.array(current_a / 100))
+            cells = self.engine.step(sample(voltage_v, current_a + self.offset_a, 600)).cells
+        return cells
+
+
+def test_days_on_the_plateau_do_not_undo_what_a_span_showed_of_lost_lithium():
+    cell = CutOffLfp(88)
+    for current_a in (0, -20, 0, 20) * 2:
+        before = cell.run(current_a, 4 if current_a else 1)
+    cell.run(-20, 1)
+    for current_a in (0, -25, 0, 25) * 12:
+        after = cell.run(current_a, 2)
+    assert before.soh == pytest.approx([0.88], abs=0.02)
+    assert after.soh == pytest.approx(before.soh, abs=0.01)
+
+
+@pytest.mark.parametrize("offset_a", [-2.0, 2.0])
+def test_one_slow_discharge_cannot_tell_an_offset_from_capacity_and_says_so(offset_a):
+    cells = CutOffLfp(100, offset_a).run(-10, 9.5)
+    assert np.isnan(cells.soh).all()
+    assert abs(cells.capacity_ah - 100) < 2 * cells.capacity_std_ah

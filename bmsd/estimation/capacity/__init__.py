@@ -18,7 +18,7 @@ from bmsd.estimation.capacity.voltage import SOC, profile_voltage
 from bmsd.estimation.capacity.window import Operation, Window
 from bmsd.estimation.memory import Parts, Remembering
 from bmsd.estimation.model import ASSUMED_TEMPERATURE_C, CellModel, Readings
-from bmsd.estimation.rest import REST_RATE_C
+from bmsd.estimation.rest import IDLE_C, REST_RATE_C
 
 WINDOW_S = 300.0
 LEAST_WINDOW_CHARGE = 0.02
@@ -28,14 +28,14 @@ KNOWN_STD = 0.06
 
 _LOOK_CHARGE = 0.005  # how often to look for the knee
 _LOOK_FALL_V = 0.08  # and how often once in it
-_LEAST_USE_C = 0.008  # less than this may be only the sensor's offset
+_LEAST_USE_C = 2 * IDLE_C  # less than this may be only the sensor's offset
 _LONGEST_BRIDGED_GAP_S = 5.0
 _NEAR_EMPTY, _NEAR_FULL = 0.15, 0.97
 _ANOTHER_CELL_SOC_STD = 0.015
 
 
 class CapacityEstimator(Remembering):
-    KEPT = ("_blind_s", "_looked_at", "_in_knee")
+    KEPT = ("_blind_s", "_looked_at", "_in_knee", "_just_woke")
     KEPT_PER_CELL = ("ratio", "ratio_std", "known", "_recent", "_temperature_c")
 
     def __init__(self, profile: Profile, model: CellModel, cells: int, another_cell: bool = False) -> None:
@@ -51,6 +51,7 @@ class CapacityEstimator(Remembering):
         )
         self._blind_s = self._looked_at = 0.0
         self._in_knee = False
+        self._full_v, self._just_woke = profile.full_v, True
         self._recent = np.full((cells, GATE_WINDOWS), np.nan)
         self._temperature_c = np.full(cells, np.nan)
 
@@ -85,10 +86,16 @@ class CapacityEstimator(Remembering):
             self._blind_s += duration_s
             if self._blind_s > _LONGEST_BRIDGED_GAP_S:
                 window.interrupt()
+                self._just_woke = True
                 self.lose_track(np.ones_like(settled))
             return False
         self._blind_s = 0.0
         window.add(duration_s, rate_c, readings)
+        if self._just_woke and np.count_nonzero(readings.usable):
+            # A pack that is found idle and at its full voltage may be in use before any rest is long enough.
+            self._just_woke = False
+            if abs(rate_c) <= REST_RATE_C and readings.voltage_v[readings.usable].max() >= self._full_v:
+                settled, full = readings.usable, True
         any_settled = np.count_nonzero(settled)
         falling = self._in_knee and window.fall_v() > _LOOK_FALL_V
         if not (any_settled or falling) and abs(window.charge - self._looked_at) < _LOOK_CHARGE:

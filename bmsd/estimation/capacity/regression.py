@@ -16,6 +16,7 @@ from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.voltage import (
     CURVE_ERRORS,
     DISTORTIONS,
+    FULL_END,
     HYSTERESIS,
     OCV_ERRORS,
     OFFSET,
@@ -38,6 +39,13 @@ _REFUTED_SIGMAS, _REFUTED_SOC_STD = 4.0, 0.02
 _ZONE_EDGES = np.array([0.15, 0.4, 0.65, 0.9])
 _ZONE_MEMORY = 40.0
 _LEAST_SOC_STD = 0.003
+_KNEE_SOC_STD = 0.03  # a reading this sure in the lowest zone counts as half seeing the knee
+_LASTING = slice(SOC_PER_CHARGE, OFFSET + 1)
+
+# Losing the top takes capacity and, by as much, shifts the rest of the curve to a higher SOC. The two cancel
+# in any span that does not reach full.
+_LOST_TOP = np.eye(SIZE)[SOC_PER_CHARGE] - np.eye(SIZE)[FULL_END]
+_LOST_TOP_COVARIANCE = np.outer(_LOST_TOP, _LOST_TOP)
 
 
 class Regression(Remembering):
@@ -48,15 +56,22 @@ class Regression(Remembering):
     ) -> None:
         """`strangeness` is the SOC by which the profile may be off for being another cell's."""
         self._tables, self._trust, self._strangeness = cell_tables, trust, strangeness
+        self._fitted_c = profile.temperature_c[0], profile.temperature_c[-1]
         self._steady_variance = np.ones(SIZE)
         own_std = [tuning.FAST_RESISTANCE_STD, tuning.SLOW_RESISTANCE_STD, tuning.RESISTANCE_SHAPE_STD]
         self._steady_variance[RESISTANCES] = np.square(own_std) + profile.resistance_std**2
         self._steady_variance[HYSTERESIS] = tuning.HYSTERESIS_STD**2
-        self._steady_variance[[SOC_PER_CHARGE, OFFSET]] = tuning.PRIOR_STD**2, tuning.OFFSET_STD_C**2
+        self._steady_variance[DISTORTIONS] = (
+            tuning.LEAST_DISTORTION**2 + (tuning.DISTORTION_PER_STRANGENESS * strangeness) ** 2
+        )
+        self._steady_variance[_LASTING] = tuning.PRIOR_STD**2, tuning.OFFSET_STD_C**2
         self.mean = np.zeros((cells, SIZE))
         self.mean[:, [SOC, SOC_PER_CHARGE]] = 0.5, 1.0
-        self.covariance = np.tile(np.diag(self._steady_variance), (cells, 1, 1))
-        kalman.diagonal(self.covariance)[...] = self._usual_variance()
+        prior = np.diag(self._usual_variance(np.array([tuning.PRIOR_STD]))[0])
+        if trust.loses_top:
+            prior += tuning.LOST_TOP_STD**2 * _LOST_TOP_COVARIANCE
+            prior[SOC_PER_CHARGE, SOC_PER_CHARGE] = tuning.PRIOR_STD**2
+        self.covariance = np.tile(prior, (cells, 1, 1))
         self.unused_charge = np.zeros(cells)
         """Net, since each cell's last update."""
         self._zone_precision, self._zone_soc = np.zeros((2, cells, len(_ZONE_EDGES) + 1))
@@ -67,10 +82,12 @@ class Regression(Remembering):
 
     def lose_track(self, cells: Mask) -> None:
         """Charge may have moved unseen, so what follows does not continue what came before."""
-        self._set(cells, SOC, 0.5, 1.0)
+        if np.count_nonzero(cells):
+            kalman.free_state(self.mean, self.covariance, cells, SOC, 0.5, 1.0)
 
     def assume(self, cells: Mask, ratio: Floats, std: Floats) -> None:
-        self._set(cells, SOC_PER_CHARGE, 1 / ratio[cells], std[cells] / ratio[cells] ** 2)
+        ratio, std = ratio[cells], std[cells]
+        kalman.free_state(self.mean, self.covariance, cells, SOC_PER_CHARGE, 1 / ratio, std / ratio**2)
 
     def advance(self, charge: Floats, hours: float, moved: float, warming_k: Floats) -> None:
         age = np.zeros(self.mean.shape)
@@ -79,29 +96,33 @@ class Regression(Remembering):
         )
         age[:, HYSTERESIS : OCV_ERRORS.stop] = moved / tuning.OCV_SPAN
         age[:, DISTORTIONS] = moved / tuning.DISTORTION_SPAN
+        if self._trust.loses_top:
+            age[:, FULL_END] = 0
         kept = np.exp(-age)
         matrix = np.zeros(self.covariance.shape)
         kalman.diagonal(matrix)[...] = kept
         matrix[:, SOC, SOC_PER_CHARGE], matrix[:, SOC, OFFSET] = charge, -hours
-        noise = self._usual_variance() * (1 - kept**2)
+        noise = self._usual_variance(self._fade()) * (1 - kept**2)
         noise[:, SOC] = tuning.COUNTING_NOISE**2 * moved + tuning.LEAK_NOISE_PER_HOUR**2 * hours
         noise[:, SOC] += (tuning.UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
         # Forget no further than the prior, or a long stay on a plateau winds the covariance up.
         noise[:, SOC_PER_CHARGE] = self._trust.fade_noise**2 * moved
         noise[:, OFFSET] = tuning.OFFSET_WANDER_C_PER_HOUR**2 * hours
-        lasting = [SOC_PER_CHARGE, OFFSET]
-        room = self._steady_variance[lasting] - kalman.diagonal(self.covariance)[:, lasting]
-        noise[:, lasting] = clamp(room, 0.0, noise[:, lasting])
+        room = self._steady_variance[_LASTING] - kalman.diagonal(self.covariance)[:, _LASTING]
+        noise[:, _LASTING] = clamp(room, 0.0, noise[:, _LASTING])
 
         self.unused_charge = self.unused_charge + charge - self.mean[:, OFFSET] * hours
         transition = kalman.Transition(matrix, np.zeros(SIZE), noise)
         self.mean, self.covariance = kalman.predict(self.mean, self.covariance, transition)
+        if self._trust.loses_top:
+            lost_variance = clamp(room[:, 0], 0.0, tuning.LOST_TOP_NOISE**2 * moved)
+            self.covariance += lost_variance[:, None, None] * _LOST_TOP_COVARIANCE
         self.mean[:, SOC] = clamp(self.mean[:, SOC], _SOC_RANGE[0] + 0.01, _SOC_RANGE[1] - 0.01)
         self.lose_track(self.lost)
         self._zone_precision *= np.exp(-moved / _ZONE_MEMORY)
 
     def update(self, cells: Mask, operation: Operation, noise_factor: Floats, knee: Mask, full: Mask) -> None:
-        if not cells.any():
+        if not np.count_nonzero(cells):
             return
         operation = Operation(*(values[cells] for values in operation))
         mean, covariance = self.mean[cells], self.covariance[cells]
@@ -113,17 +134,17 @@ class Regression(Remembering):
         means = mean + along_soc * (grid - soc)[..., None]
         covariance = covariance - along_soc[:, :, None] * covariance[:, None, SOC]
 
+        fade = self._fade()[cells]
         soc_noise = np.hypot(
-            tuning.SOC_NOISE_PER_FADE * self._fade()[cells],
-            tuning.SOC_NOISE_PER_STRANGENESS * self._strangeness,
+            tuning.SOC_NOISE_PER_FADE * fade, tuning.SOC_NOISE_PER_STRANGENESS * self._strangeness
         )
-        expected = expect(self._tables, grid, operation, soc_noise, knee[cells].astype(float))
+        expected = expect(self._tables, grid, operation, soc_noise, knee[cells], self._trust.loses_top)
+        unfitted_k = operation.temperature_c - clamp(operation.temperature_c, *self._fitted_c)
+        noise_variance = expected.noise_variance + (tuning.NOISE_PER_UNFITTED_K_V * unfitted_k) ** 2
         predicted_v = expected.profile_v + np.vecdot(expected.weights, means)
         projection = kalman.project_linear(covariance, predicted_v, expected.weights)
         error_v = operation.voltage_v - predicted_v
-        total = (
-            projection.variance + noise_factor[cells] * expected.noise_variance + expected.history_variance
-        )
+        total = projection.variance + noise_factor[cells] * noise_variance + expected.history_variance
         total += (np.gradient(error_v, axis=0) / 2) ** 2  # on a knee the curve changes much between points
         from_prior = (grid - soc) ** 2 / variance
         surprise = (error_v**2 / total + from_prior).min(axis=0)
@@ -138,7 +159,7 @@ class Regression(Remembering):
 
         likeliest = chances.argmax(axis=0), np.arange(len(mean))
         lasting_variance = np.vecdot(
-            expected.weights[likeliest][:, CURVE_ERRORS] ** 2, self._usual_variance()[cells, CURVE_ERRORS]
+            expected.weights[likeliest][:, CURVE_ERRORS] ** 2, self._usual_variance(fade)[:, CURVE_ERRORS]
         )
         lasting_std = np.sqrt(lasting_variance + tuning.LEAST_NOISE_V**2) / np.maximum(
             expected.slope_v[likeliest], 1e-3
@@ -159,24 +180,22 @@ class Regression(Remembering):
         ratio = 1 / (1 + (self.mean[:, SOC_PER_CHARGE] - 1) / (1 + doubt))
         fitted_variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE] * ratio**2
         variance = np.maximum(fitted_variance, systematic_variance) * ratio**2
-        variance += self._trust.least_std**2 + (self._trust.least_std_per_fade * (1 - ratio)) ** 2
+        # This much of the sensor's true offset is still in the estimate.
+        per_offset = self.covariance[:, SOC_PER_CHARGE, OFFSET] / tuning.OFFSET_STD_C**2 * ratio**2
+        variance += (tuning.ROGUE_OFFSET_STD_C * per_offset) ** 2
+        kneeless = 1 / (1 + precision[:, 0] * _KNEE_SOC_STD**2)
+        std_per_fade = self._trust.least_std_per_fade + self._trust.kneeless_std_per_fade * kneeless**2
+        variance += self._trust.least_std**2 + (std_per_fade * (1 - ratio)) ** 2
         return ratio, np.minimum(np.sqrt(variance), tuning.PRIOR_STD)
-
-    def _set(self, cells: Mask, state: int, mean: Floats | float, std: Floats | float) -> None:
-        self.covariance[cells, state, :] = self.covariance[cells, :, state] = 0
-        self.mean[cells, state], self.covariance[cells, state, state] = mean, np.square(std)
 
     def _fade(self) -> Floats:
         """How much capacity the cell has lost, or may have."""
         soc_per_charge = self.mean[:, SOC_PER_CHARGE]
         return np.sqrt((1 - 1 / soc_per_charge) ** 2 + self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE])
 
-    def _usual_variance(self) -> Floats:
-        variance = np.tile(self._steady_variance, (len(self.mean), 1))
-        variance[:, DISTORTIONS] = (self._trust.distortion_per_fade * self._fade()[:, None]) ** 2
-        variance[:, DISTORTIONS] += tuning.LEAST_DISTORTION**2
-        variance[:, DISTORTIONS] += (tuning.DISTORTION_PER_STRANGENESS * self._strangeness) ** 2
-        variance[:, DISTORTIONS.start + 1] *= self._trust.full_end_distortion**2
+    def _usual_variance(self, fade: Floats) -> Floats:
+        variance = np.repeat(self._steady_variance[None], len(fade), axis=0)
+        variance[:, DISTORTIONS] += (self._trust.distortion_per_fade * fade[:, None]) ** 2
         return variance
 
     def _note_zone(self, cells: Mask, soc: Floats, soc_std: Floats) -> None:

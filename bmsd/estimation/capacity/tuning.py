@@ -14,8 +14,10 @@ class Trust(NamedTuple):
     least_std_per_fade: float
     stranger_systematic_share: float
     """SYSTEMATIC_SHARE with another cell's profile, whose curve a single rest can be far from."""
-    full_end_distortion: float = 1.0
-    """Over that at the empty end."""
+    kneeless_std_per_fade: float = 0.0
+    """Adds to `least_std_per_fade` until the knee is seen: spans that end above it rest on the curve too."""
+    loses_top: bool = False
+    """Whether lost lithium cuts the curve off at the top."""
 
 
 CURVE = Trust(
@@ -31,17 +33,26 @@ SPANS = Trust(
     least_std=0.003,
     least_std_per_fade=0.0078,
     stranger_systematic_share=2.0,
+    kneeless_std_per_fade=0.4,
 )
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
 FLAT_RISE_V = 0.15
 """A curve is flat if it rises less than this from 30 to 80 % SOC."""
-FLAT_CURVE = CURVE._replace(least_std=0.032)
-FLAT_SPANS = SPANS._replace(full_end_distortion=6.0)
+FLAT_CURVE = CURVE._replace(least_std=0.032, loses_top=True)
+FLAT_SPANS = SPANS._replace(fade_noise=0.005, kneeless_std_per_fade=0.0, loses_top=True)
+LOST_TOP_STD = 0.075
+"""The part of PRIOR_STD that is lost in that way, rather than by the whole curve shrinking."""
+LOST_TOP_NOISE = 0.005
+"""Its random walk, beside the `fade_noise`."""
+LOST_TOP_FADES = (0.8, 0.95)
+"""The SOC over which that shift of the curve dies away: the knee at full stays at full."""
 
 PRIOR_STD = 0.15
 OFFSET_STD_C = 0.0069
+ROGUE_OFFSET_STD_C = 0.01
+"""A few sensors are much further off. The error bar allows for that, though the estimate does not."""
 OFFSET_WANDER_C_PER_HOUR = 1e-5
 COUNTING_NOISE = 0.003
 LEAK_NOISE_PER_HOUR = 0.0003
@@ -70,6 +81,8 @@ NOISE_PER_RESIDUAL = 0.89
 NOISE_PER_POLARISATION = 0.045
 NOISE_PER_HYSTERESIS = 0.2
 NOISE_PER_OCV_STD = 0.088
+NOISE_PER_UNFITTED_K_V = 0.0005
+"""For each kelvin beyond the temperatures that the profile was fitted at."""
 NOISE_PER_HISTORY = 0.5
 LEAST_NOISE_V = 0.002
 SOC_NOISE = 0.0022

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, clamp
+from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.window import Operation
@@ -15,6 +15,7 @@ HYSTERESIS = 6
 SHAPES = slice(7, 9)
 OCV_ERRORS = slice(9, 12)  # a constant and two cosines over SOC
 DISTORTIONS = slice(12, 15)  # of SOC: lost at the empty end, at the full end, and bent in between
+FULL_END = DISTORTIONS.start + 1
 CURVE_ERRORS = slice(SHAPES.start, DISTORTIONS.stop)
 SIZE = DISTORTIONS.stop
 
@@ -44,9 +45,14 @@ def _rest_v(values: Floats, operation: Operation) -> Floats:
 
 
 def expect(
-    cell_tables: tables.CellTables, soc: Floats, operation: Operation, soc_noise: Floats, knee: Floats
+    cell_tables: tables.CellTables,
+    soc: Floats,
+    operation: Operation,
+    soc_noise: Floats,
+    knee: Mask,
+    loses_top: bool,
 ) -> Expectation:
-    """`soc_noise` holds between the ends; `knee` is 1 for the cells that are falling off the empty end."""
+    """`soc_noise` holds between the ends; `knee` marks the cells that are falling off the empty end."""
     temperature_c, inside = operation.temperature_c, clamp(soc, 0.0, 1.0)
     values = cell_tables.at(soc, temperature_c)
     # A real knee steepens to the very end, where the tables' last stretch is a straight line.
@@ -66,9 +72,8 @@ def expect(
 
     weights = np.zeros((*soc.shape, SIZE))
     fast_v, slow_v = middle_v[:, :2].sum(axis=1), middle_v[:, 2:].sum(axis=1)
-    weights[..., RESISTANCES] = np.stack(
-        np.broadcast_arrays(fast_v, slow_v, polarisation_v - fast_v - slow_v), -1
-    )
+    for state, weight_v in enumerate((fast_v, slow_v, polarisation_v - fast_v - slow_v), RESISTANCES.start):
+        weights[..., state] = weight_v
     weights[..., HYSTERESIS] = hysteresis_v * operation.hysteresis
     weights[..., SHAPES] = values[..., tables.SHAPES]
     # A charger, not the curve, says what full is.
@@ -76,12 +81,13 @@ def expect(
         1, 5.2 - 5 * inside
     )
     weights[..., OCV_ERRORS] = 0.7 * error_v[..., None] * np.cos(np.pi * inside[..., None] * np.arange(3))
-    distortions = [
+    distortions = (
         (1 - inside) * past_empty,
-        inside * short_of_full,
+        inside * (np.interp(inside, tuning.LOST_TOP_FADES, (1, 0)) if loses_top else short_of_full),
         tuning.MIDDLE_DISTORTION * 4 * inside * (1 - inside),
-    ]
-    weights[..., DISTORTIONS] = np.stack(distortions, -1) * slope_v[..., None]
+    )
+    for state, distortion in enumerate(distortions, DISTORTIONS.start):
+        weights[..., state] = distortion * slope_v
 
     soc_variance = tuning.SOC_NOISE**2 + (soc_noise * past_empty * short_of_full) ** 2
     soc_variance += knee * (tuning.SOC_NOISE_IN_KNEE * np.minimum(inside, 0.1)) ** 2
