@@ -2,25 +2,21 @@
 
 month    faulty cells are named, and a healthy pack raises no alert in 30 days
 records  the screen leaves the laboratory records in ../shared/cells untouched
-speed    what the screen and the diagnosis cost in a step
 """
 
 import argparse
 import tempfile
-import time
 from dataclasses import replace
-from itertools import islice, product, takewhile
+from itertools import product, takewhile
 from pathlib import Path
 
-from bmsd.estimation.diagnosis import Diagnosis
 from bmsd.estimation.engine import Engine
-from bmsd.estimation.sensors import SensorScreen
 from bmsd.simulators.faults import Faults
-from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack, simulate
+from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
 from bmsd.simulators.schedules import daily_cycles
 from tests.support import read_csv, shared
 from tests.test_sensors import touched_rows
-from tests.virtual import fitted_profile, gauge, sample_of, spec_of
+from tests.virtual import fitted_profile, gauge, spec_of
 
 HEALTHY = Faults(current_gain=1.02)
 FAULTY = replace(HEALTHY, capacity={3: 0.85}, resistance={7: 2.0}, leak_per_day={11: 0.01})
@@ -78,20 +74,9 @@ def records():
     print(f"{touched} of {rows} rows touched")
 
 
-def speed():
-    for cells in (1, 16, 192):
-        scenario = Scenario(cells=cells)
-        spec, samples = spec_of(scenario), [sample_of(step) for step in islice(simulate(scenario), 1500)]
-        states = list(map(Engine(spec).step, samples))
-        screen, diagnosis, started_s = SensorScreen(spec), Diagnosis(spec), time.process_time()
-        for sample, state in zip(samples, states, strict=True):
-            diagnosis.step(screen.step(sample), state, None, screen, {})
-        print(f"{cells} cells: {(time.process_time() - started_s) / len(samples) * 1e6:.0f} µs a step")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=["month", "records", "speed"])
+    parser.add_argument("part", choices=["month", "records"])
     parser.add_argument("--seed", type=int, default=100)
     options = parser.parse_args()
-    {"month": lambda: month(options.seed), "records": records, "speed": speed}[options.part]()
+    {"month": lambda: month(options.seed), "records": records}[options.part]()
