@@ -9,6 +9,7 @@ import pytest
 
 from bmsd.cell.profile import built_in_names
 from bmsd.estimation.ability.limits import CUSTOMARY_CELL_V
+from bmsd.estimation.ability.load import DischargeLoad
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import BmsReport
 from bmsd.estimation.spec import Limits, PackSpec
@@ -83,6 +84,26 @@ def test_the_times_follow_a_turn_within_two_minutes_and_ignore_braking(nmc):
     assert times_after(60, -30) == (True, False)
     assert times_after(90, 5) == (False, True)
     assert times_after(90, 0) == (False, False)
+
+
+def loaded(rates_c, time_constant_s=8.0):
+    load, lagged_c = DischargeLoad(1), np.zeros(1)
+    for rate_c in rates_c:
+        lagged_c = rate_c + (lagged_c - rate_c) * math.exp(-1 / time_constant_s)
+        load.step(1.0, rate_c, lagged_c)
+    return load
+
+
+@pytest.mark.parametrize(("time_constant_s", "ripple_c"), [(0.1, 1.0), (200.0, 0.0)])
+def test_an_rc_pair_loses_only_to_the_ripple_that_it_follows(time_constant_s, ripple_c):
+    load = loaded(([0.0] * 10 + [-2.0] * 10) * 200, time_constant_s)
+    assert load.ripple_c == pytest.approx([ripple_c], abs=0.03)
+
+
+@pytest.mark.parametrize(("seconds", "mean_c"), [(0, 0.2), (1, 0.21), (600, 0.95)])
+def test_after_a_long_pause_a_new_load_soon_counts_but_an_inrush_does_not(seconds, mean_c):
+    load = loaded([-0.2] * 2000 + [0.0] * 7200 + [-1.0] * seconds)
+    assert load.discharge.mean_c == pytest.approx(mean_c, abs=0.02)
 
 
 def test_energy_keeps_to_the_owners_window(nmc):

@@ -29,7 +29,6 @@ from bmsd.estimation.state import Energy, PackState
 _PACK_SOC = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2  # closer together at the knees
 # A fit rounds off the knee that a load meets, and its residual there shows by how much.
 _KNEE_SIGMAS, _FULL_RESIDUAL_C = 4.0, 0.5
-_RIPPLE_S = 10.0  # an RC pair much faster than this follows a load's ripple
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +53,7 @@ class EnergyGauge:
         self._spec, self._filter, self._latest = spec, soc_filter, latest
         self._rows = spec.strings if spec.voltages == "cells" else 1
         self._tail_c = spec.tail_current_a / spec.pack_capacity_ah if spec.tail_current_a else DEFAULT_TAIL_C
-        self._ripple_share = 1 / (1 + latest.time_constants_s / _RIPPLE_S)
-        self._recent, self._load = RecentLoad(), DischargeLoad()
+        self._recent, self._load = RecentLoad(), DischargeLoad(len(latest.lagged_c))
         # Capacity as a share of the rated one, temperature, the two loads, and the voltage limits.
         self._cadence = Cadence(60, 900.0, (0.005, 2.0, 0.25, 0.25, 0.005, 0.005))
 
@@ -69,7 +67,7 @@ class EnergyGauge:
         if math.isnan(state.voltage_v) and state.online:  # some cell is unread
             power_w = state.current_a * float(np.nanmean(state.cells.voltage_v)) * spec.cells_in_series
         recent.step(duration_s, rate_c, power_w)
-        self._load.step(duration_s, rate_c)
+        self._load.step(duration_s, rate_c, self._latest.lagged_c)
         if not state.online or math.isnan(state.soc):
             self._cadence.expire()
             return Energy()
@@ -123,18 +121,17 @@ class EnergyGauge:
         rest_v = values[..., tables.OCV] + np.vecdot(values[..., tables.SHAPES], mean[:, SHAPES])
         hysteresis_v = values[..., tables.HYSTERESIS]
 
-        def polarisation_v(steady_c: float, busy_c: float, times: float = 1.0) -> Floats:
+        def polarisation_v(busy_c: float, lagged_c: Floats | float, times: float = 1.0) -> Floats:
             fast_v = values[..., tables.OHMIC] * busy_c
             fast_v += values[..., tables.TRANSFER] * transfer_shape(np.array(busy_c))
-            slow_v = values[..., tables.BRANCHES] @ (
-                steady_c + self._ripple_share * (busy_c * times - steady_c)
-            )
+            slow_v = (values[..., tables.BRANCHES] * lagged_c).sum(axis=-1)
             total_v: Floats = fast_v * (times * mean[:, FAST_SCALE]) + slow_v * mean[:, SLOW_SCALE]
             return total_v
 
         wh_per_v = state.capacity_ah * spec.cells_in_series
         unloaded_v = rest_v - hysteresis_v
-        lowest_v = unloaded_v - polarisation_v(load.mean_c, load.busy_c)
+        ripple_c = self._load.ripple_c
+        lowest_v = unloaded_v - polarisation_v(load.busy_c, load.mean_c + ripple_c / load.gross_per_net)
         sigmas = _KNEE_SIGMAS * min(load.busy_c / _FULL_RESIDUAL_C, 1.0)
         lowest_v = (lowest_v - sigmas * values[..., tables.RESIDUAL]).min(axis=1)
         empty = max(
@@ -142,7 +139,8 @@ class EnergyGauge:
             np.interp(spec.limits.min_soc, socs.min(axis=1), _PACK_SOC),
         )
         discharge_soc = np.maximum(_PACK_SOC, empty)
-        delivered_v = np.maximum((unloaded_v - polarisation_v(*load)).sum(axis=1) / spec.channels, 0.0)
+        lost_v = polarisation_v(load.busy_c, load.mean_c + ripple_c, load.gross_per_net)
+        delivered_v = np.maximum((unloaded_v - lost_v).sum(axis=1) / spec.channels, 0.0)
 
         # The charger holds the highest cell at its limit, until the current has fallen to the tail.
         rate_c = max(self._recent.rate_c, IDLE_C)

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from bmsd.arrays import Floats
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.rest import IDLE_C
 
@@ -54,30 +57,55 @@ class RecentLoad(Remembering):
 class DischargeLoad(Remembering):
     """The discharge that is under way, or else the last one."""
 
-    KEPT = ("_seconds", "_net", "_gross", "_squared", "_open_s", "_open_net", "_open_gross", "_open_squared")
+    KEPT = (
+        *("_seconds", "_net", "_gross", "_squared", "_unfollowed"),
+        *("_open_s", "_open_net", "_open_gross", "_open_squared", "_open_unfollowed"),
+    )
 
-    def __init__(self) -> None:
+    def __init__(self, branches: int) -> None:
+        # For each RC pair, the part of `_squared` that came and went too fast for it.
+        self._unfollowed, self._open_unfollowed = np.zeros((2, branches))
         self._seconds = self._net = self._gross = self._squared = 0.0
         # The sums since current was last drawn. They count if it is soon drawn again.
         self._open_net = self._open_gross = self._open_squared = 0.0
         self._open_s = 2 * _INTERLUDE_S
 
-    def step(self, duration_s: float, rate_c: float) -> None:
+    def step(self, duration_s: float, rate_c: float, lagged_c: Floats) -> None:
+        """`lagged_c` are the RC pairs' currents."""
         drawing = rate_c < -IDLE_C
         if drawing and self._open_s > _INTERLUDE_S:
-            self._open_s = self._open_net = self._open_gross = self._open_squared = 0.0
+            # The last discharge fades over the pause, but enough stays that an inrush is not the new load.
+            pause_s, least = self._open_s, _INTERLUDE_S / max(self._seconds, _INTERLUDE_S)
+            self._reopen()
+            self._close(max(math.exp(-pause_s / _DISCHARGE_MEMORY_S), least))
         self._open_s += duration_s
         if not math.isnan(rate_c):
             self._open_net -= rate_c * duration_s
             self._open_gross += abs(rate_c) * duration_s
             self._open_squared += rate_c**2 * duration_s
+            self._open_unfollowed += (rate_c - lagged_c) * (rate_c * duration_s)
         if drawing:
-            kept = math.exp(-self._open_s / _DISCHARGE_MEMORY_S)
-            self._seconds = self._seconds * kept + self._open_s
-            self._net = self._net * kept + self._open_net
-            self._gross = self._gross * kept + self._open_gross
-            self._squared = self._squared * kept + self._open_squared
-            self._open_s = self._open_net = self._open_gross = self._open_squared = 0.0
+            self._close(math.exp(-self._open_s / _DISCHARGE_MEMORY_S))
+
+    def _close(self, kept: float) -> None:
+        self._seconds = self._seconds * kept + self._open_s
+        self._net = self._net * kept + self._open_net
+        self._gross = self._gross * kept + self._open_gross
+        self._squared = self._squared * kept + self._open_squared
+        self._unfollowed = self._unfollowed * kept + self._open_unfollowed
+        self._reopen()
+
+    def _reopen(self) -> None:
+        self._open_s = self._open_net = self._open_gross = self._open_squared = 0.0
+        self._open_unfollowed.fill(0.0)
+
+    @property
+    def ripple_c(self) -> Floats:
+        """What each RC pair carries beyond the mean rate, as the average net Ah meets it."""
+        if self._gross <= 0:
+            return self._unfollowed * 0
+        mean_c = self.discharge.mean_c
+        return np.maximum((self._squared - self._unfollowed) / (mean_c * self._seconds) - mean_c, 0.0)
 
     @property
     def discharge(self) -> Discharge:
