@@ -194,7 +194,7 @@ class Regression(Remembering):
         return np.sqrt((1 - 1 / soc_per_charge) ** 2 + self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE])
 
     def _usual_variance(self, fade: Floats) -> Floats:
-        variance = np.repeat(self._steady_variance[None], len(fade), axis=0)
+        variance: Floats = np.repeat(self._steady_variance[None], len(fade), axis=0)
         variance[:, DISTORTIONS] += (self._trust.distortion_per_fade * fade[:, None]) ** 2
         return variance
 
