@@ -191,10 +191,12 @@ class Regression(Remembering):
     def _fade(self) -> Floats:
         """How much capacity the cell has lost, or may have."""
         soc_per_charge = self.mean[:, SOC_PER_CHARGE]
-        return np.sqrt((1 - 1 / soc_per_charge) ** 2 + self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE])
+        variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE]
+        fade: Floats = np.sqrt((1 - 1 / soc_per_charge) ** 2 + variance)
+        return fade
 
     def _usual_variance(self, fade: Floats) -> Floats:
-        variance: Floats = np.repeat(self._steady_variance[None], len(fade), axis=0)
+        variance = np.repeat(self._steady_variance[None], len(fade), axis=0)
         variance[:, DISTORTIONS] += (self._trust.distortion_per_fade * fade[:, None]) ** 2
         return variance
 
