@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, mean, mean_of_known
+from bmsd.cell.equations import SECONDS_PER_DAY
 from bmsd.estimation.ability import Ability
 from bmsd.estimation.baselines import BASELINES
 from bmsd.estimation.diagnosis import Diagnosis
@@ -18,13 +19,13 @@ from bmsd.estimation.pack import PackCharge
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.sensors import SensorScreen
 from bmsd.estimation.spec import PackSpec
-from bmsd.estimation.state import CellStates, Event, PackState
+from bmsd.estimation.state import CellStates, Event, PackState, Totals
 from bmsd.estimation.tracking import Tracker
 
 ESTIMATORS = (*FILTERS, *BASELINES)
 """Those that need no trained model."""
 
-_UNTOLD_ABSENCE_S = 7 * 86400.0
+_UNTOLD_ABSENCE_S = 7 * SECONDS_PER_DAY
 _OWNERS_SOC_STD = 0.02
 _CARRIED_OVER_SOC_STD = 0.05
 
@@ -52,6 +53,10 @@ class Engine:
         for name, value in {"findings": findings, **self._ability.step(sample, state)}.items():
             object.__setattr__(state, name, value)
         return state
+
+    @property
+    def totals(self) -> Totals:
+        return self._ability.counter.totals
 
     def snapshot(self) -> Snapshot:
         snapshot = remember(self._parts(), self._spec.channels)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from bmsd.cell.equations import SECONDS_PER_DAY
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -37,7 +39,7 @@ class Tuning:
     """With a built-in profile the capacity is only a label's, on a pack of any age."""
     capacity_span: float = 5.0
     offset_std_c: float = 0.0087
-    offset_time_s: float = 7 * 86400.0
+    offset_time_s: float = 7 * SECONDS_PER_DAY
     zero_time_s: float = 60.0
     """A reading that stays next to zero for this long shows that the sensor's offset is no larger."""
 

@@ -21,7 +21,7 @@ from bmsd.estimation.state import PackState
 class Ability:
     def __init__(self, spec: PackSpec, soc_filter: SocFilter) -> None:
         self._spec = spec
-        self._counter = Counter(spec)
+        self.counter = Counter(spec)
         self._latest = LatestReadings(spec)
         self._resistance = Resistance(spec, soc_filter.model.tables, self._latest)
         self._limits = LimitsInForce(spec)
@@ -31,7 +31,7 @@ class Ability:
 
     def parts(self) -> Parts:
         return {
-            "totals": self._counter,
+            "totals": self.counter,
             "latest": self._latest,
             "resistance": self._resistance,
             "response": self._resistance.response,
@@ -68,5 +68,5 @@ class Ability:
             "energy": energy,
             "power_limits": self._power.step(sample, state, window),
             "life": life,
-            "totals": self._counter.step(sample, state.voltage_v),
+            "totals": self.counter.step(sample, state.voltage_v),
         }

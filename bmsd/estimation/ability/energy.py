@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bmsd.arrays import Floats, clamp
+from bmsd.arrays import Floats, clamp, median
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
 from bmsd.estimation.ability.cadence import Cadence
@@ -107,7 +107,7 @@ class EnergyGauge:
         """(points, cells): each cell's SOC as its string goes from empty to full."""
         soc, capacity_ah = state.cells.soc, state.cells.capacity_ah.reshape(self._rows, -1)
         if math.isnan(soc.sum()):
-            soc = np.where(np.isnan(soc), np.nanmedian(soc), soc)
+            soc = np.where(np.isnan(soc), median(soc), soc)
         held_ah = soc.reshape(self._rows, -1) * capacity_ah
         removable_ah = held_ah.min(axis=1, keepdims=True)
         usable_ah = removable_ah + (capacity_ah - held_ah).min(axis=1, keepdims=True)

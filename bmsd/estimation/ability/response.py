@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.cell.equations import SECONDS_PER_DAY
 from bmsd.estimation import kalman
 from bmsd.estimation.memory import Remembering
 from bmsd.estimation.spec import PackSpec
 
-_SOC_SPAN, _TEMPERATURE_SPAN_K, _TIME_SPAN_S = 0.3, 20.0, 86400.0
+_SOC_SPAN, _TEMPERATURE_SPAN_K, _TIME_SPAN_S = 0.3, 20.0, SECONDS_PER_DAY
 _STD_PER_UNKNOWN_K = 0.015
 _LEAST_SHARE = 0.25  # a voltage that has stuck must not pass for a cell without resistance
 

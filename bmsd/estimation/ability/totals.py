@@ -33,6 +33,10 @@ class Counter(Remembering):
             self._charged_wh += sample.charged_ah * self._voltage_v
             self._discharged_wh += sample.discharged_ah * self._voltage_v
             self._cycles += sample.discharged_ah / self._spec.pack_capacity_ah
+        return self.totals
+
+    @property
+    def totals(self) -> Totals:
         return Totals(
             self._charged_ah, self._discharged_ah, self._charged_wh, self._discharged_wh, self._cycles
         )
