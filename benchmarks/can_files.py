@@ -1,4 +1,4 @@
-"""The figures in docs/setup.md. Run: python -m benchmarks.can_files speed|fuzz [SECONDS]"""
+"""The readers of DBCs and logs: python -m benchmarks.can_files speed|fuzz [SECONDS]"""
 
 import logging
 import random
@@ -19,11 +19,11 @@ def speed(folder):
             file.writelines(f"({1.7e9 + n / 4000:.6f}) can0 {n % 200:03X}#{n:016X}\n" for n in range(count))
         started_s = time.process_time()
         assert sum(1 for _ in read_frames(folder / "x.log", "can0")) == count
-        cpu_s, peak_mb = (
+        cpu_s, peak_mib = (
             time.process_time() - started_s,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         )
-        print(f"{count} frames: {cpu_s:.2f} s, {count / cpu_s:.0f} a second, peak {peak_mb:.0f} MB")
+        print(f"{count} frames: {cpu_s:.2f} s, {count / cpu_s:.0f} a second, peak {peak_mib:.0f} MiB")
 
 
 def fuzz(folder, seconds="40"):
