@@ -1,12 +1,20 @@
 """Faults in what the user gave us."""
 
 import difflib
+import shlex
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 
 class InputError(Exception):
     """Shown without a traceback, with exit status 2. Names the file, the place, the cause and the way out."""
+
+
+def missing_extra(need: str, requirement: str) -> InputError:
+    """bmsd is on no index, so the command names the package itself."""
+    command = shlex.join([sys.executable, "-m", "pip", "install", requirement])
+    return InputError(f"{need}; add it with: {command}")
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from bmsd.canbus.signal_map import SignalMap
 from bmsd.canbus.transport import Transport
 from bmsd.canbus.troubles import Tally, reading_troubles
 from bmsd.estimation.sample import VALID_CELL_V, Sample
+from bmsd.estimation.spec import channel_count
 
 
 class _Route:
@@ -40,7 +41,7 @@ class Decoder:
     def __init__(self, signal_map: SignalMap, max_current_a: float, timeout_s: float) -> None:
         self.signal_map = signal_map
         self.sampler = Sampler(
-            {"cells": signal_map.cells, "min_max": 2, "pack_voltage": 1}[signal_map.voltages],
+            channel_count(signal_map.voltages, signal_map.cells),
             [channel.serves for channel in signal_map.of(Quantity.TEMPERATURE)],
             max_current_a,
             timeout_s,

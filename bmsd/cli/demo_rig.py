@@ -3,7 +3,6 @@
 import asyncio
 import os
 import socket
-import sys
 import time
 import tomllib
 from collections import deque
@@ -17,7 +16,7 @@ from rich.console import Console
 from rich.live import Live
 
 from bmsd.cli.demo_view import render
-from bmsd.errors import InputError
+from bmsd.errors import InputError, missing_extra
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.http import CannotListenError
 from bmsd.outputs.view import Truth
@@ -80,9 +79,7 @@ def _broker(port: int) -> Iterator[int]:
     try:
         from iotcore import Broker
     except ImportError:
-        raise InputError(
-            f"the demo needs its broker; add it with: {sys.executable} -m pip install 'iotcore>=0.4,<0.5'"
-        ) from None
+        raise missing_extra("the demo needs its broker", "iotcore>=0.4,<0.5") from None
     try:
         with socket.create_server((LOOPBACK, port)) as probe:
             port = probe.getsockname()[1]

@@ -1,6 +1,5 @@
 """bmsd fit"""
 
-import sys
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,7 +8,7 @@ import click
 
 from bmsd.cli.options import CAPACITY_AH, FILE
 from bmsd.cli.table_options import table_options
-from bmsd.errors import InputError, suggest
+from bmsd.errors import InputError, missing_extra, suggest
 from bmsd.records.hints import Hints
 
 
@@ -35,7 +34,7 @@ def fit(
     They may be slow runs, pulses, drive cycles or plain cycles.
     """
     if find_spec("scipy") is None:
-        raise InputError(f"fitting needs scipy; add it with: {sys.executable} -m pip install scipy")
+        raise missing_extra("fitting needs scipy", "scipy")
     from bmsd.cell import calibration, measurements
     from bmsd.cell.profile import built_in_names, dump_profile, load_profile
     from bmsd.cli.cell_files import read_cell_files

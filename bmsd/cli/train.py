@@ -1,6 +1,5 @@
 """bmsd train"""
 
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -12,7 +11,7 @@ import click
 
 from bmsd.cli.options import CAPACITY_AH, FILE, Number
 from bmsd.cli.table_options import table_options
-from bmsd.errors import InputError, located, suggest
+from bmsd.errors import InputError, located, missing_extra, suggest
 from bmsd.records.hints import Hints
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ def train(
     """
     _check_flags(kind, kernel, no_soh, search_minutes)
     if find_spec("torch") is None:
-        raise InputError(f"training needs torch; add it with: {sys.executable} -m pip install torch")
+        raise missing_extra("training needs torch", "torch")
     from bmsd.cell.measurements import prepare
     from bmsd.cell.profile import load_profile
     from bmsd.cli.cell_files import read_cell_files

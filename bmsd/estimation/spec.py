@@ -13,6 +13,11 @@ _LABEL_TOLERANCE = 0.15
 Voltages = Literal["cells", "min_max", "pack_voltage"]
 
 
+def channel_count(voltages: Voltages, cells: int) -> int:
+    """The length of the arrays in a Sample and a PackState: each cell, the extremes, or the mean."""
+    return {"cells": cells, "min_max": 2, "pack_voltage": 1}[voltages]
+
+
 @dataclass(frozen=True)
 class Limits:
     """The owner's, never a fit's. Currents are the whole pack's, and None is not given."""
@@ -51,8 +56,7 @@ class PackSpec:
 
     @property
     def channels(self) -> int:
-        """The length of the arrays in a Sample and a PackState: each cell, the extremes, or the mean."""
-        return {"cells": self.cells, "min_max": 2, "pack_voltage": 1}[self.voltages]
+        return channel_count(self.voltages, self.cells)
 
     @property
     def cells_in_series(self) -> int:

@@ -1,6 +1,5 @@
 """The sheets of an xlsx workbook, as rows of text."""
 
-import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from bmsd.errors import InputError
+from bmsd.errors import InputError, missing_extra
 from bmsd.textfiles import MEBIBYTE, ZIP_MAGIC
 
 MAX_SHEETS = 100
@@ -70,9 +69,7 @@ def _check_size(path: Path) -> None:
 def open_sheets(path: Path) -> Iterator[dict[str, Iterator[tuple[int, list[str]]]]]:
     """Each sheet's rows, with their numbers, by its name."""
     if find_spec("openpyxl") is None:
-        raise InputError(
-            f"{path}: a workbook needs openpyxl; add it with: {sys.executable} -m pip install openpyxl"
-        )
+        raise missing_extra(f"{path}: a workbook needs openpyxl", "openpyxl")
     import openpyxl
 
     with path.open("rb") as file:  # given a path, openpyxl would judge it by its suffix

@@ -9,7 +9,7 @@ from bmsd.errors import InputError
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
-from bmsd.estimation.state import PackState, Totals
+from bmsd.estimation.state import PackState
 from bmsd.records.summary import Summary
 
 log = logging.getLogger(__name__)
@@ -23,8 +23,7 @@ def replay(
     listeners: Sequence[Callable[[PackState], None]] = (),
 ) -> dict[str, Any]:
     """Returns the summary's figures."""
-    stored = engine.snapshot().pack
-    summary = Summary(spec, Totals(float(stored["totals.charged_ah"]), float(stored["totals.discharged_ah"])))
+    summary = Summary(spec, engine.totals)
     elapsed_s = offline_s = 0.0
     mismatch = None
     for sample in samples:

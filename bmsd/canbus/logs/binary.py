@@ -14,7 +14,7 @@ import can
 from can.io import blf
 
 from bmsd.canbus.warn import warn_once
-from bmsd.errors import InputError
+from bmsd.errors import InputError, missing_extra
 from bmsd.textfiles import MEBIBYTE, open_bytes
 
 MAX_BLF_BLOCK_MIB = 16
@@ -106,6 +106,6 @@ def _mf4_frames(path: Path) -> Iterator[can.Message]:
         del sys.modules["asammdf"]
     mf4 = importlib.reload(importlib.import_module("can.io.mf4"))
     if mf4.asammdf is None:
-        raise InputError(f"{path}: MF4 needs asammdf; add it with: {sys.executable} -m pip install asammdf")
+        raise missing_extra(f"{path}: MF4 needs asammdf", "asammdf")
     with _unpacked_copy(path, "log.mf4") as copy, mf4.MF4Reader(copy) as reader:
         yield from reader

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR
 from bmsd.records.report.page import Html, tag
 
 TWO_STD = "± 2 standard deviations"
@@ -24,7 +25,7 @@ class Axis(NamedTuple):
 
 def time_unit(duration_s: float) -> tuple[float, str]:
     """The size in seconds of the unit that suits a duration, and the axis's label."""
-    units = ((86400.0, "days"), (3600.0, "hours"), (60.0, "minutes"))
+    units = ((SECONDS_PER_DAY, "days"), (SECONDS_PER_HOUR, "hours"), (60.0, "minutes"))
     size_s, name = next((unit for unit in units if duration_s >= 3 * unit[0]), (1.0, "seconds"))
     return size_s, f"{name} from the start"
 
