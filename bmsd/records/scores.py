@@ -40,7 +40,8 @@ class Score(NamedTuple):
 
     def as_json(self) -> dict[str, object]:
         figures = self._asdict() | {"recovery_s": self.recovery_s}
-        recoveries_s = [known(time_s, 3) for time_s in figures.pop("recoveries_s")]
+        del figures["recoveries_s"]
+        recoveries_s = [known(time_s, 3) for time_s in self.recoveries_s]
         return {name: known(value, 6) for name, value in figures.items()} | {"recoveries_s": recoveries_s}
 
 
