@@ -201,6 +201,14 @@ def test_coulomb_is_not_dragged_by_rests_that_agree_within_their_doubt():
     assert states[-1].soc == pytest.approx(0.7, abs=2e-4)
 
 
+def test_coulombs_error_bar_covers_a_cell_that_is_smaller_than_its_label():
+    profile = load_profile(str(DATA / "profile-v1.json"))
+    engine = Engine(PackSpec(profile, 100, 1, "coulomb", initial_soc=0.95))
+    for soc in np.linspace(0.95, 0.35, 100):
+        state = engine.step(sample(ocv(profile, soc), -5.0, 0.8 * 0.6 / 99 * 20 * 3600))
+    assert 0.04 < state.soc - 0.35 < 2.5 * state.soc_std
+
+
 def test_aukf_stays_near_ekf_on_a_plateau_beside_a_knee(lfp):
     def after_two_minutes(estimator):
         return hold(Engine(PackSpec(lfp, 100, 1, estimator)), 12, ocv(lfp, 0.9), duration_s=10)[-1]

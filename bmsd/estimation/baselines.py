@@ -69,7 +69,9 @@ class CoulombCounter(Estimator):
             # Its error is much the same at each rest, so only what lies beyond its doubt is news.
             nearest = clamp(self._soc, implied_soc - np.sqrt(noise), implied_soc + np.sqrt(noise))
             self.set_soc(settled, clamp(self._soc + gain * (nearest - self._soc), 0.0, 1.0), std)
-        return Estimate(self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(self._std(), 0.5)))
+        # A worn cell or a biased sensor takes a count further off than it knows; the guide sees that.
+        std = np.hypot(self._std(), np.nan_to_num(self._soc - guide_soc) / 2)
+        return Estimate(self._soc.copy(), np.where(np.isnan(self._soc), np.nan, np.minimum(std, 0.5)))
 
 
 class OcvLookup(Estimator):
