@@ -1,6 +1,8 @@
 """Measure what score.py does not of the learned estimators.
 
-python -m benchmarks.learned recovery --cells DIR --work WORK    after score.py, with its models
+Run it after score.py, with the same --work, which holds the profiles and the models.
+
+python -m benchmarks.learned recovery --cells DIR --work WORK    lstm-aukf from a wrong start
 python -m benchmarks.learned search --cells DIR --work WORK      Kepler against random search
 python -m benchmarks.learned daemon --work WORK [--bmsd COMMAND]  140 virtual cells, in real time
 """
@@ -27,8 +29,7 @@ from bmsd.service.estimator_choice import with_estimator
 from bmsd.simulators import frames
 from bmsd.simulators.pack import Scenario, simulate
 from tests import live
-from tests.drives import write_drive
-from tests.support import BMSD, bmsd, eventually, free_port, get, parse_metrics, sample
+from tests.support import BMSD, eventually, free_port, get, parse_metrics, sample
 
 SEARCHED_SET, SEARCH_CPU_S = "calce_20r", 90
 RECOVERY_ROWS, DAEMON_S = 600, 60
@@ -88,24 +89,6 @@ def search(options):
 
 
 def daemon(options):
-    """The models are of the usual size, but for the networks' shorter training."""
-    drives = [write_drive(options.work / f"drive{n}.csv", n, 22 + 2 * n) for n in range(4)]
-    for kind in LEARNED:
-        if not (model := options.work / f"virtual.{kind}").exists():
-            effort = 1 if kind == "gpr" else 0.1
-            bmsd(
-                "train",
-                kind,
-                *drives,
-                "--cell",
-                "nmc",
-                "--capacity-ah",
-                3,
-                "--effort",
-                effort,
-                "--out",
-                model,
-            )
     scenario, port, config = Scenario("nmc", 140), free_port(), options.work / "virtual.toml"
     traffic = [frame for step in islice(simulate(scenario), 3 * DAEMON_S) for frame in frames.encode(step)]
     with ExitStack() as stack:
@@ -113,7 +96,7 @@ def daemon(options):
         packs = (live.pack(adapter, kind, scenario) for kind, adapter in adapters.items())
         config.write_text(
             "".join(
-                pack.replace("cells = 140", f'cells = 140\nmodel = "virtual.{kind}"')
+                pack.replace("cells = 140", f'cells = 140\nmodel = "lg_hg2.{kind}"')
                 for kind, pack in zip(LEARNED, packs, strict=True)
             )
             + f'[http]\nlisten = "127.0.0.1:{port}"\n'

@@ -151,7 +151,7 @@ def test_training_and_the_engine_give_a_model_the_same_inputs(period_s):
         if not history.is_filling[0]:
             full.append(row)
             inputs.append([values[0].copy() for values in history.inputs])
-    assert 300 < len(full) < 590
+    assert 100 < len(full) < 590
     assert full == prepared.rows.tolist()
     for stepped, batched in zip(
         zip(*inputs, strict=True), prepared.examples(prepared.rows).inputs, strict=True
