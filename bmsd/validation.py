@@ -66,6 +66,12 @@ def validate(model: type[SectionT], data: object, path: Path) -> SectionT:
         raise InputError("\n".join(problems)) from None
 
 
+def refuse_newer_format(data: object, newest: int, path: Path) -> None:
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if isinstance(version, int) and version > newest:
+        raise InputError(f"{path}: format_version {version} is newer than this bmsd reads; upgrade bmsd")
+
+
 def _as_written(data: Any, location: tuple[int | str, ...]) -> tuple[int | str, ...]:
     """Less the lists and tables that OneOrMore and short_for have added."""
     written: list[int | str] = []

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from bmsd.errors import InputError, suggest
 from bmsd.textfiles import read_text
-from bmsd.validation import Section, validate
+from bmsd.validation import Section, refuse_newer_format, validate
 
 FORMAT_VERSION = 1
 MAX_PROFILE_MIB = 4
@@ -109,7 +109,5 @@ def load_profile(name_or_path: str) -> Profile:
         data = json.loads(read_text(path, MAX_PROFILE_MIB))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); give a cell profile or a chemistry") from None
-    version = data.get("format_version") if isinstance(data, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{path}: format_version {version} is newer than this bmsd reads; upgrade bmsd")
+    refuse_newer_format(data, FORMAT_VERSION, path)
     return validate(Profile, data, path)

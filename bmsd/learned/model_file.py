@@ -15,7 +15,7 @@ from bmsd.learned.description import FORMAT_VERSION, Description
 from bmsd.learned.inputs import History
 from bmsd.learned.model import Model
 from bmsd.textfiles import read_text
-from bmsd.validation import Section, validate
+from bmsd.validation import Section, refuse_newer_format, validate
 
 MAX_MODEL_MIB = 16
 _MAX_ARRAYS, _MAX_AXIS, _MAX_MAGNITUDE = 32, 1024, 1e9
@@ -59,10 +59,8 @@ def load_model(path: Path) -> Model:
         data = json.loads(read_text(path, MAX_MODEL_MIB))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not a model, or cut short ({error}); {_WAY_OUT}") from None
-    version = data.get("format_version") if isinstance(data, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{path}: format_version {version} is newer than this bmsd reads; upgrade bmsd")
-    if version is None or "arrays" not in data:
+    refuse_newer_format(data, FORMAT_VERSION, path)
+    if not (isinstance(data, dict) and data.keys() >= {"format_version", "arrays"}):
         raise InputError(f"{path}: not a model; {_WAY_OUT}")
     stored = validate(_File, data, path)
     about = Description(**{name: getattr(stored, name) for name in Description.model_fields})
