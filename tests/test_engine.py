@@ -12,6 +12,7 @@ from bmsd.estimation.engine import ESTIMATORS, Engine
 from bmsd.estimation.filters import AdaptiveUnscentedFilter
 from bmsd.estimation.model import Readings
 from bmsd.estimation.spec import Limits, PackSpec
+from bmsd.estimation.tracking import Tracker
 from tests.support import DATA, hold, ocv, sample
 
 both_filters = pytest.mark.parametrize("estimator", ["ekf", "aukf"])
@@ -207,6 +208,16 @@ def test_coulombs_error_bar_covers_a_cell_that_is_smaller_than_its_label():
     for soc in np.linspace(0.95, 0.35, 100):
         state = engine.step(sample(ocv(profile, soc), -5.0, 0.8 * 0.6 / 99 * 20 * 3600))
     assert 0.04 < state.soc - 0.35 < 2.5 * state.soc_std
+
+
+@pytest.mark.parametrize(("learned", "counted_with"), [(0.97, 1.0), (0.85, 0.85)])
+def test_coulomb_takes_a_learned_capacity_only_if_it_plainly_differs(nmc, learned, counted_with):
+    tracker = Tracker(PackSpec(nmc, 100, 1, "coulomb", initial_soc=0.7))
+    tracker.step(sample(ocv(nmc, 0.7), duration_s=0), True)
+    tracker.capacity.assume(np.ones(1, bool), np.full(1, learned), np.full(1, 0.03))
+    tracker.feed_capacity_back()
+    soc, _, _ = tracker.step(sample(math.nan, -50.0, 72), True)
+    assert soc == pytest.approx(0.7 - 0.01 / counted_with, abs=1e-5)
 
 
 def test_aukf_stays_near_ekf_on_a_plateau_beside_a_knee(lfp):

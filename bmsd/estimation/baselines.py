@@ -47,6 +47,8 @@ class CoulombCounter(Estimator):
         if np.isnan(rate_c):  # nothing to count: the guide knows how much a gap costs
             self.set_soc(self._guide.lost, np.full_like(guide_soc, np.nan), guide_std)
         else:
+            # A first, rough capacity would only add its own error to a cell that is as good as new.
+            health = np.where(self._guide.model.capacity_differs(), health, 1.0)
             charge = rate_c * hours * (self.CHARGE_EFFICIENCY if rate_c > 0 else 1) / health
             self._soc = clamp(self._soc + charge - self.SELF_DISCHARGE_PER_HOUR * hours, 0.0, 1.0)
             self._hours += hours

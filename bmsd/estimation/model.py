@@ -133,6 +133,10 @@ class CellModel(Remembering):
             soc_per_charge[cells] - 1
         )
 
+    def capacity_differs(self) -> Mask:
+        """Whether the learned capacity is more than two standard deviations from the rated one."""
+        return (self.usual_mean[:, SOC_PER_CHARGE] - 1) ** 2 > 4 * self._usual_variance[:, SOC_PER_CHARGE]
+
     def prior_covariance(self, rate_c: Floats) -> Floats:
         """What is known of a cell whose past is not, and which now carries `rate_c`."""
         covariance = np.zeros((len(rate_c), self.size, self.size))
