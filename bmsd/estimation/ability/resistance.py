@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask, clamp, median
+from bmsd.arrays import Floats, Mask, clamp, mean, median
 from bmsd.cell import tables
 from bmsd.estimation.ability.readings import (
     CHARGE,
@@ -117,7 +117,7 @@ class Resistance(Remembering):
             ohm = np.where(plausible & (self._evidence >= _KNOWN_STD**-2), self._ohm, np.nan)
             soh = clamp(1 - (ohm / self._new_ohm - 1) / _WORN_OUT_GROWTH, 0.0, 1.0)
             soh[np.abs(self._measured_c - self._new_c) > _COMPARABLE_K] = np.nan
-            pack_ohm = float(ohm.sum()) / len(ohm) * self._spec.cells_in_series / self._spec.strings
+            pack_ohm = mean(ohm) * self._spec.cells_in_series / self._spec.strings
             self._figures_of, self._figures = self._ohm, Figures(ohm, soh, pack_ohm, float(soh.min()))
         return self._figures
 

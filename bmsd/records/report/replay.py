@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bmsd.arrays import Floats
+from bmsd.arrays import Floats, mean_of_known
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import PackState
@@ -75,7 +75,7 @@ class ReplayReport:
                 *(getattr(state, name) for name in _OF_STATE),
                 *(value for pair in zip(lowest, highest, strict=True) for value in pair),
                 highest[0] - lowest[0],
-                float(residual_v.sum()) / len(residual_v) if len(residual_v) else math.nan,
+                mean_of_known(state.cells.residual_v),
                 self._soc_ref,
                 error,
                 bool(state.events),
