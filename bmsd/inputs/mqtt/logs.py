@@ -1,4 +1,4 @@
-"""Recorded messages: one JSON object a line, as `mosquitto_sub -F %j` writes them, or with `t` for `tst`."""
+"""Recorded messages: JSON objects as `mosquitto_sub -F %j` writes them, or with `t` for `tst`."""
 
 import json
 import logging
@@ -8,14 +8,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from bmsd.errors import InputError
 from bmsd.estimation.sample import Sample
+from bmsd.inputs.mqtt.json_objects import json_objects
 from bmsd.inputs.mqtt.reader import Message, Reader
 from bmsd.inputs.mqtt.sniffing import LONGEST_LINE
 from bmsd.inputs.sampler import is_a_time
 from bmsd.inputs.slow.gatherer import Gatherer
-from bmsd.textfiles import Progress, read_lines
+from bmsd.textfiles import MEBIBYTE, LongLineError, Progress, read_lines
 
 log = logging.getLogger(__name__)
 
@@ -25,11 +27,9 @@ _CLOCK_STEP_S = 5.0
 def read_messages(path: Path, progress: Progress | None = None, warns: bool = True) -> Iterator[Message]:
     """Their times never run back, as they would where a clock was set."""
     skipped, first_skipped, read, last_s, shift_s = 0, 0, 0, -math.inf, 0.0
-    for number, line in enumerate(read_lines(path, progress, LONGEST_LINE), 1):
-        if line.isspace():
-            continue
+    for number, record in json_objects(_lines(path, progress)):
         try:
-            time_s, topic, payload, retained = _parse(line)
+            time_s, topic, payload, retained = _parse(record)
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
             skipped, first_skipped = skipped + 1, first_skipped or number
             continue
@@ -50,8 +50,17 @@ def read_messages(path: Path, progress: Progress | None = None, warns: bool = Tr
         )
 
 
-def _parse(line: str) -> tuple[float, str, bytes, bool]:
-    record = json.loads(line, strict=False)
+def _lines(path: Path, progress: Progress | None) -> Iterator[str]:
+    try:
+        yield from read_lines(path, progress, LONGEST_LINE)
+    except LongLineError as error:
+        raise InputError(
+            f"{path}, line {error.number}: longer than the {LONGEST_LINE // MEBIBYTE} MiB that a line of an "
+            "MQTT log may have; if it is an array, give each message a line with: jq -c '.[]'"
+        ) from None
+
+
+def _parse(record: Any) -> tuple[float, str, bytes, bool]:
     topic, payload = record["topic"], record.get("payload")
     time_s = _seconds(record["t"] if "t" in record else record["tst"])
     if not (isinstance(topic, str) and is_a_time(time_s)):

@@ -166,3 +166,48 @@ def test_a_log_that_is_cut_or_whose_clock_was_set_back(tmp_path, caplog):
     (log := tmp_path / "log").write_text("\n".join(["Connected", *lines, "", '{"tst": 25, "top']), "utf-16")
     assert is_mqtt_log(log) and [each.time_s for each in read_messages(log)] == [1000, 1010, 1010, 1020]
     assert "2 lines are no messages" in caplog.text and "line 4: the time runs back" in caplog.text
+
+
+RECORDS = [{"tst": 1000 + t, "topic": "a/[b]", "payload": {"value": [t, {"x": "},"}]}} for t in range(3)]
+LINES = list(map(json.dumps, RECORDS))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(RECORDS),
+        json.dumps(RECORDS, indent=2),
+        json.dumps(RECORDS, indent="\t"),
+        "[" + ",\n".join(LINES) + "]",
+        "[\n" + ",\n".join(LINES) + ",\n]\n",
+        ",\n".join(LINES) + ",\n",
+        "".join(LINES),
+        "\n".join(json.dumps(record, indent=2) for record in RECORDS),
+        "[" + ", ".join(json.dumps(record, indent=2) for record in RECORDS) + "]",
+    ],
+    ids=range(9),
+)
+def test_a_log_as_other_programs_save_it(text, tmp_path, caplog):
+    (clean := tmp_path / "clean").write_text("\n".join(LINES))
+    (log := tmp_path / "log").write_text(text)
+    assert is_mqtt_log(log) and list(read_messages(log)) == list(read_messages(clean))
+    assert not caplog.text
+
+
+def test_a_damaged_array_gives_what_is_whole(tmp_path, caplog):
+    first, second, third = (json.dumps(record, indent=2) for record in RECORDS)
+    for text, times_s, line in (
+        (json.dumps(RECORDS)[:-9], [1000, 1001], 1),
+        (json.dumps([RECORDS[0], {"tst": 1001}, RECORDS[2]]), [1000, 1002], 1),
+        (f"[\n{first},\n{second[:30]}\n{third},\n{third[:30]}", [1000, 1002], first.count("\n") + 3),
+    ):
+        (log := tmp_path / "log").write_text(text)
+        assert [each.time_s for each in read_messages(log)] == times_s
+        assert caplog.messages[-1].endswith(f"the first is {line}")
+
+
+def test_an_array_that_is_too_long_for_one_line_is_explained(tmp_path):
+    (log := tmp_path / "log").write_text("[" + f"{LINES[0]}," * 250_000)
+    assert is_mqtt_log(log)
+    with pytest.raises(InputError, match=r"line 1: .* MQTT log.* jq -c"):
+        list(read_messages(log))
