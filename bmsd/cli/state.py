@@ -119,11 +119,19 @@ def _figure(value: float, digits: int, unit: str = "") -> str:
     return f"{value:.{digits}f} {unit}".rstrip() if math.isfinite(value) else "unknown"
 
 
+def _last_soc(record: "Record", pack: "PackState") -> str:
+    if last := record.notes.last_soc:
+        return f"{100 * last.soc:.1f} % at {_time(last.time)}"
+    if record.notes.recording_end and math.isfinite(pack.soc):  # whose clock need not tell the date
+        return f"{100 * pack.soc:.1f} % at the end of the replayed file"
+    return "unknown"
+
+
 def _describe(record: "Record", pack: "PackState") -> Iterator[str]:
     from bmsd.estimation.state import cell_label
 
-    last, totals, cells = record.notes.last_soc, pack.totals, pack.cells
-    yield f"last known SOC  {f'{100 * last.soc:.1f} % at {_time(last.time)}' if last else 'unknown'}"
+    totals, cells = pack.totals, pack.cells
+    yield f"last known SOC  {_last_soc(record, pack)}"
     yield f"SOH             {_figure(100 * pack.soh, 1, '%')}"
     for way in ("charged", "discharged"):
         charge_ah, energy_wh = getattr(totals, f"{way}_ah"), getattr(totals, f"{way}_wh")

@@ -102,6 +102,14 @@ def test_export_profile():
         command("export-profile", "--out", "learned.json")
 
 
+def test_show_gives_the_soc_at_which_a_replay_ended():
+    Path("rows.csv").write_text("time_s,current_a,voltage_v_1,voltage_v_2\n0,0,3.3,3.3\n60,-1,3.3,3.3\n")
+    Path("a.state.db").unlink()
+    done = bmsd("replay", "rows.csv", "--config", "a.toml", "--state", "a.state.db", "--json")
+    soc = json.loads(done.stdout)["soc_last"]
+    assert f"last known SOC  {100 * soc:.1f} % at the end of the replayed file" in command("show")
+
+
 def test_set_soc():
     before = stored()
     command("set-soc", "80%")
