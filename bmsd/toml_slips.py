@@ -37,6 +37,10 @@ def syntax_hint(text: str, error: str) -> str:
     line = lines[int(place[1]) - 1 if place else -1][:_LONGEST_LINE]
     if line.startswith("```"):
         return "remove that line, which marks code in Markdown"
+    if error.startswith("Cannot declare"):
+        return "that table is there twice: move its keys to the first, and remove this line"
+    if error.startswith("Cannot overwrite"):
+        return "that key is already set further up in its table; keep one of the two"
     bare = _QUOTED.sub('""', line)
     for character in bare:
         if unicodedata.category(character) in ("Zs", "Cf") and character != " ":

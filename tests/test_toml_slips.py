@@ -25,6 +25,8 @@ CONFIG = '[[pack]]\nname = "house"\ncell = "lfp"\ncells = 16\ncan = { device = "
         ('model = "C:\\Users\\me.model"', "backslashes in single quotes"),
         ("estimator = “ekf”", "straight quotes"),
         ("capacity_ah = 2,5", "numbers a dot"),
+        ('[mqtt]\nhost = "a"\n[mqtt]\n', "line 8.*move its keys to the first, and remove this line"),
+        ("cells = 8\n", "line 6.*that key is already set"),
     ],
 )
 def test_a_slip_gets_its_own_hint(line, hint, tmp_path):
