@@ -27,7 +27,7 @@ def size_pack(found: Findings, survey: SlowSurvey, reporting: int, told: Told) -
     if told.cells:
         found.cells, found.reasons["cells"] = told.cells, "as given"
     elif reporting:
-        found.cells, found.reasons["cells"] = reporting, "so many report"
+        found.cells, found.reasons["cells"] = reporting, "one for each voltage that arrives"
     elif cells_v and pack_v > 0:
         found.cells = round(pack_v / np.mean(cells_v)) * found.strings
         found.reasons["cells"] = f"{pack_v:.4g} V over the cells' {np.mean(cells_v):.3g} V"
