@@ -39,7 +39,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="bmsd")
 def commands() -> None:
-    """A battery gauge: each cell's state of charge and health, from CAN to MQTT and Prometheus."""
+    """A battery gauge: the state of charge and health of a pack on MQTT, Bluetooth or CAN."""
 
 
 class _StandardError(logging.Handler):

@@ -11,7 +11,7 @@ import click
 from click.core import ParameterSource
 
 from bmsd.cli.support.mqtt_options import LOGIN_FLAGS, broker_table, login_options
-from bmsd.cli.support.options import CAPACITY_AH, CELLS, FILE, Number
+from bmsd.cli.support.options import CAPACITY_AH, CELLS, FILE, LOCAL_CONFIG, Number
 from bmsd.errors import InputError
 
 if TYPE_CHECKING:
@@ -97,8 +97,8 @@ def init(ctx: click.Context, /, mqtt: str | None, out: Path, force: bool, **flag
         return
     with replacing(out, keep=keep) as file:
         file.write(text)
-    config = shlex.quote(str(out))
-    click.echo(f"wrote {out}. Next: bmsd check --config {config}, then bmsd run --config {config}")
+    flag = "" if out == LOCAL_CONFIG else f" --config {shlex.quote(str(out))}"
+    click.echo(f"wrote {out}. Next: bmsd check{flag}, then bmsd run{flag}")
 
 
 def _slow_config(

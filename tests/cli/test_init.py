@@ -38,6 +38,7 @@ def test_init_writes_a_short_config_that_check_passes(race_car):
     assert pack["signals"]["current"] == {"signal": "IVT_I", "positive": "discharge"}
     assert pack["signals"]["cell_voltages"] == "VoltageCell{n}"
     assert "the voltage sags on discharge" in said
+    assert said.endswith("wrote bmsd.toml. Next: bmsd check, then bmsd run\n")
     assert "a proposal" in text
     assert len(text.splitlines()) < 30
     checked = bmsd("check", "--config", folder / "bmsd.toml", "--log", log).stdout
