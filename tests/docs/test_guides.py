@@ -12,6 +12,7 @@ from pathlib import Path
 
 import click
 import pytest
+import yaml
 
 from bmsd.cell.profile import load_profile
 from bmsd.simulators.frames import encode
@@ -172,6 +173,10 @@ def test_monitoring(configured):
     program("promtool", "prometheus")
     shutil.copy(ROOT / "deploy/prometheus/rules.yml", configured.folder)
     configured.follow("guides/monitoring.md")
+    (job,) = yaml.safe_load((configured.folder / "prometheus.yml").read_text())["scrape_configs"]
+    sources = yaml.safe_load((ROOT / "deploy/grafana/provisioning/datasources/bmsd.yml").read_text())
+    # Grafana takes rates over four of these, and at Prometheus's default of a minute they would be empty.
+    assert job.get("scrape_interval") == sources["datasources"][0]["jsonData"]["timeInterval"]
 
 
 def test_the_examples_of_the_virtual_pack(reader):
