@@ -9,7 +9,7 @@ arch:
 services:
   - mqtt:want
 map:
-  - addon_config
+  - addon_config # now also called app_config, which a Supervisor from before July 2026 would skip
 ingress: true
 panel_icon: mdi:battery-heart-variant
 options:

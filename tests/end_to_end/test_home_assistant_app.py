@@ -21,17 +21,17 @@ from tests.helpers import live
 from tests.helpers.published import SECRET
 from tests.helpers.support import BMSD, ROOT, eventually, free_port, get, program
 
-OPTION_TYPE = r"^(bool|str|int\(\d+,\d+\)|float\([\d.]+,[\d.]+\)|list\(\w+(\|\w+)+\))\??$"
-# What the Supervisor allows for the keys in use. Read its rule before adding another.
+OPTION_TYPE = r"^(bool|str|int\(\d+,\d+\)|float\(\d*\.?\d+,\d*\.?\d+\)|list\(\w+(\|\w+)+\))\??$"
+# A part of what supervisor/apps/validate.py allows for the keys in use. Read it before adding another.
 SUPERVISORS_RULES = {
     "required": ["name", "version", "slug", "description", "arch"],
     "additionalProperties": False,
     "properties": {
         **{key: {"type": "string"} for key in ("name", "version", "description", "panel_icon")},
-        "slug": {"type": "string", "pattern": r"^[\w.-]+$"},
+        "slug": {"type": "string", "pattern": r"^[-_.A-Za-z0-9]+$"},
         "arch": {"type": "array", "items": {"enum": ["aarch64", "amd64"]}},
         "services": {"type": "array", "items": {"enum": ["mqtt:want", "mqtt:need"]}},
-        "map": {"type": "array", "items": {"enum": ["addon_config", "addon_config:rw"]}},
+        "map": {"type": "array", "items": {"enum": ["addon_config", "app_config"]}},
         "ingress": {"type": "boolean"},
         "options": {"type": "object"},
         "schema": {"type": "object", "additionalProperties": {"type": "string", "pattern": OPTION_TYPE}},
@@ -52,8 +52,17 @@ def test_the_config_follows_the_rules_and_the_code():
     assert f'"-m", "{Options.__module__}"' in (ROOT / "Dockerfile").read_text()
 
 
-def test_the_supervisor_finds_no_second_app():
-    found = [path.relative_to(ROOT) for path in ROOT.glob("[!.]*/**/config.*")]
+def test_every_option_is_explained_on_the_configuration_tab():
+    texts = yaml.safe_load((ROOT / "translations/en.yaml").read_text())["configuration"]
+    assert texts.keys() == Options.model_fields.keys()
+    for text in texts.values():
+        assert {key: type(value) for key, value in text.items()} == {"name": str, "description": str}
+
+
+@pytest.mark.parametrize("name", ["config", "build", "repository"])
+def test_the_supervisor_finds_no_stray_file(name):
+    """It looks for each of these in every folder."""
+    found = [path.relative_to(ROOT) for path in ROOT.glob(f"[!.]*/**/{name}.*")]
     assert not [path for path in found if path.suffix in (".json", ".yaml", ".yml")]
 
 
