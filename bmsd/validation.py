@@ -22,9 +22,13 @@ MAX_ERRORS_SHOWN = 10
 
 
 class Section(BaseModel):
-    # pydantic's own engine took 18 MiB for one pattern with a counted \w.
     model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, regex_engine="python-re"
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        regex_engine="python-re",  # pydantic's own takes 18 MiB for one pattern with a counted \w
+        defer_build=True,  # most are only ever validated as part of another
     )
 
 
