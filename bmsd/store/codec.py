@@ -8,6 +8,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import chain, starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,8 +58,8 @@ def _from_bits(bits: Bits, arrays: Layout) -> Snapshot:
 def _pack(head: str, bits: Bits) -> bytes:
     """Like bytes of all the numbers stand together, each kind in its own block: that packs far better."""
     packer = zlib.compressobj(strategy=zlib.Z_FILTERED)
-    planes = bits.astype("<u8").view(np.uint8).reshape(-1, 8).T
-    pieces = [head.encode() + b"\n", *(plane.tobytes() for plane in planes)]
+    planes = bits.astype("<u8", copy=False).view(np.uint8).reshape(-1, 8).T
+    pieces = chain([head.encode() + b"\n"], (plane.tobytes() for plane in planes))
     return b"".join(packer.compress(piece) + packer.flush(zlib.Z_BLOCK) for piece in pieces) + packer.flush()
 
 
@@ -77,7 +78,9 @@ def _folded(snapshot: Snapshot) -> Bits:
 
     def fold(values: Floats) -> Floats:
         bits = values.view(np.uint64)
-        return (bits ^ np.tril(bits.mT, -1)).view(np.float64)
+        folded = np.tril(bits.mT, -1)
+        folded ^= bits
+        return folded.view(np.float64)
 
     return _bits(
         fold(values) if _is_covariance(name, values.shape) else values
@@ -95,16 +98,13 @@ def decode_whole(content: bytes) -> Snapshot:
     return _from_bits(_folded(_from_bits(bits, arrays)), arrays)
 
 
-def _kept_bits(arrays: Layout) -> Bits:
-    """A mask for each number. Of a covariance, only the upper triangle is kept."""
-    masks = [np.empty(0, np.uint64)]
-    for group, name, shape in arrays:
-        covariance = _is_covariance(name, shape)
-        exact = group == "pack" and math.prod(shape) <= _LARGEST_EXACT_SIZE
-        kept = _COVARIANCE_BITS if covariance else _ALL_BITS if exact else _ARRAY_BITS
-        mask = np.full(shape, (1 << 64) - (1 << (_ALL_BITS - kept)), np.uint64)
-        masks.append((np.triu(mask) if covariance else mask).ravel())
-    return np.concatenate(masks)
+def _kept_bits(group: str, name: str, shape: tuple[int, ...]) -> Bits:
+    """A mask for an array's numbers. Of a covariance, only the upper triangle is kept."""
+    covariance = _is_covariance(name, shape)
+    exact = group == "pack" and math.prod(shape) <= _LARGEST_EXACT_SIZE
+    kept = _COVARIANCE_BITS if covariance else _ALL_BITS if exact else _ARRAY_BITS
+    mask = np.array((1 << 64) - (1 << (_ALL_BITS - kept)), np.uint64)
+    return np.triu(np.broadcast_to(mask, shape[-2:])) if covariance else mask
 
 
 def _std_products(covariance: Floats) -> Floats:
@@ -118,11 +118,11 @@ def _as_correlations(covariance: Floats) -> Floats:
 
     They are widened by more than rounding can take away in any direction, so it stays positive definite.
     """
-    diagonal = np.eye(covariance.shape[-1], dtype=bool)
-    widened = covariance * (1 + diagonal * (len(diagonal) + 1) * _CORRELATION_STEP)
-    correlations = widened / np.maximum(_std_products(widened), np.finfo(float).tiny)
-    values: Floats = np.where(diagonal, widened, correlations + _CORRELATION_OFFSET)
-    return values
+    size = covariance.shape[-1]
+    values: Floats = covariance * (1 + np.eye(size) * (size + 1) * _CORRELATION_STEP)
+    products, apart = _std_products(values), ~np.eye(size, dtype=bool)
+    np.divide(values, np.maximum(products, np.finfo(float).tiny, out=products), out=values, where=apart)
+    return np.add(values, _CORRELATION_OFFSET, out=values, where=apart)
 
 
 def _from_correlations(values: Floats) -> Floats:
@@ -131,18 +131,20 @@ def _from_correlations(values: Floats) -> Floats:
     return covariance
 
 
-def _bits_to_round(snapshot: Snapshot) -> Bits:
+def _bits_to_round(name: str, values: Floats) -> Bits:
     with np.errstate(all="ignore"):
-        return _bits(
-            _as_correlations(values) if _is_covariance(name, values.shape) else values
-            for _, name, values in _arrays(snapshot)
-        )
+        return (_as_correlations(values) if _is_covariance(name, values.shape) else values).view(np.uint64)
 
 
 def encode_changes(snapshot: Snapshot, notes: Notes, since: Snapshot) -> bytes:
-    """Both snapshots have the same layout."""
-    changes = (_bits_to_round(snapshot) ^ _bits_to_round(since)) & _kept_bits(layout(since))
-    return _pack(notes.model_dump_json(exclude_defaults=True), changes)
+    """Both snapshots have the same layout. Array by array, as a save is the peak of memory."""
+
+    def changes(group: str, name: str, values: Floats) -> Floats:
+        bits = _bits_to_round(name, values) ^ _bits_to_round(name, getattr(since, group)[name])
+        bits &= _kept_bits(group, name, values.shape)
+        return bits.view(np.float64)
+
+    return _pack(notes.model_dump_json(exclude_defaults=True), _bits(starmap(changes, _arrays(snapshot))))
 
 
 def decode_changes(whole: Snapshot, *contents: bytes) -> tuple[Snapshot, Notes]:
@@ -151,9 +153,10 @@ def decode_changes(whole: Snapshot, *contents: bytes) -> tuple[Snapshot, Notes]:
     notes, changes = Notes.model_validate_json(heads[-1]), np.bitwise_xor.reduce(steps)
     if not changes.any():
         return whole, notes
-    arrays, before = layout(whole), _bits_to_round(whole)
-    snapshot = _from_bits(np.where(changes, (before ^ changes) & _kept_bits(arrays), before), arrays)
-    for _, name, values in _arrays(snapshot):
+    snapshot = _from_bits(changes, layout(whole))
+    for group, name, values in _arrays(snapshot):
+        bits, before = values.view(np.uint64), _bits_to_round(name, getattr(whole, group)[name])
+        bits[...] = np.where(bits, (before ^ bits) & _kept_bits(group, name, values.shape), before)
         if _is_covariance(name, values.shape):
             with np.errstate(all="ignore"):
                 values[:] = _from_correlations(values)
