@@ -1,5 +1,6 @@
 """bmsd replay"""
 
+import gc
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from bmsd.estimation.state import PackState
     from bmsd.inputs.tables.grid import Grid
     from bmsd.service.pack_config import PackConfig
+
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+"""Imports and blocks of rows make many objects and next to no cycles. Python's default is 700 or 2,000."""
 
 
 @click.command()
@@ -68,6 +72,7 @@ def replay(
 
     Flags override the config, and whatever is guessed about the file.
     """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     from bmsd.cli.support.cell_files import spec_from_flags
     from bmsd.cli.support.progress import long_progress
     from bmsd.estimation.engine import ESTIMATORS, Engine

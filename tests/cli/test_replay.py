@@ -91,7 +91,7 @@ def test_a_table_needs_none_of_the_heavy_libraries(configured, tmp_path):
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
     imported = {line.rpartition("|")[2].strip() for line in lines}
     assert "numpy" in imported
-    assert not imported & {"aiohttp", "can", "cantools", "openpyxl", "scipy"}
+    assert not imported & {"aiohttp", "can", "cantools", "numpy.ma", "openpyxl", "scipy"}
 
 
 def test_a_real_pack_replays_as_three_strings_of_twelve(tmp_path):

@@ -46,7 +46,7 @@ def split_unit(field: str) -> tuple[str, str]:
 def decimal_mark(fields: Iterable[str]) -> str | None:
     """point or comma, if the fields show one and only one."""
     shown = set()
-    for field in fields:
+    for field in set(fields):
         text = split_unit(field)[0]
         marks = re.findall("[.,]", text)
         if marks and marks.count(marks[-1]) == 1 and ":" not in text and not _MAYBE_THOUSANDS.fullmatch(text):

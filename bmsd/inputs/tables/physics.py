@@ -1,4 +1,7 @@
-"""What a record's own readings say about its current's sign and its units."""
+"""What a record's own readings say about its current's sign and its units.
+
+It does without np.quantile and np.unique, whose import of np.ma takes longer than all that is done here.
+"""
 
 import math
 
@@ -58,7 +61,8 @@ class Physics:
         if len(current) < 2:
             return
         # A quantile, so that one glitch does not turn amperes into milliamperes.
-        self.peak_current = max(self.peak_current, float(np.quantile(np.abs(current), 0.995, method="lower")))
+        peak = np.sort(np.abs(current))[int(0.995 * (len(current) - 1))]
+        self.peak_current = max(self.peak_current, float(peak))
         # Where a charger starts to hold the voltage, the current falls because the voltage has risen.
         tapers = (np.abs(np.diff(voltage_v)) <= _HELD_V) & (current[1:] * current[:-1] > 0)
         tapers = np.r_[tapers & (np.abs(current[1:]) < _TAPER * np.abs(current[:-1])), False]
@@ -70,7 +74,7 @@ class Physics:
 
     def _add_steps(self, step: Floats, step_v: Floats) -> None:
         sizes = np.frexp(step)[1]
-        for size in np.unique(sizes[step != 0]).tolist():
+        for size in sorted(set(sizes[step != 0].tolist())):
             answer_v = (np.sign(step) * step_v)[(sizes == size) & (step != 0)]
             sums = np.array(
                 [len(answer_v), answer_v.sum(), np.abs(answer_v).sum(), np.count_nonzero(answer_v)]
@@ -87,7 +91,8 @@ class Physics:
             max(self._highest_v, slow_v.max()),
         )
         # While a charger holds the voltage, the two drivers cancel, and neither says anything.
-        if min(np.ptp(slow_v), np.ptp(np.quantile(voltage_v, [0.05, 0.95]))) >= _LEAST_TREND_V:
+        low_v, high_v = np.interp([0.05, 0.95], np.linspace(0, 1, len(voltage_v)), np.sort(voltage_v))
+        if min(np.ptp(slow_v), high_v - low_v) >= _LEAST_TREND_V:
             unloaded_v = voltage_v - by_current * drivers[:, 0]
             correlation = np.sign(by_charge) * min(slow_v.std() / max(unloaded_v.std(), 1e-12), 1)
             self._trend += np.ptp(charge) * np.array([correlation, 1])

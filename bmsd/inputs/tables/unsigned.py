@@ -102,7 +102,7 @@ class Runs:
 
     def _add_swings(self, steady: Mask, voltage_v: Floats) -> None:
         for first, end in _spells(steady):
-            if steady[first] and end - first >= _STEADY_ROWS:
+            if steady[first] and end - first >= _STEADY_ROWS and np.ptp(voltage_v[first:end]) > _SWING_V:
                 smooth_v = np.sort(sliding_window_view(voltage_v[first:end], 5))[:, 2]
                 self._rise_v = max(self._rise_v, (smooth_v - np.minimum.accumulate(smooth_v)).max())
                 self._fall_v = max(self._fall_v, (np.maximum.accumulate(smooth_v) - smooth_v).max())
