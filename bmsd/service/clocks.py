@@ -18,6 +18,7 @@ _UPTIME = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 _TIMESYNCD_FLAG = Path("/run/systemd/timesync/synchronized")
 _TIMER_RESOLUTION_S = 0.001
+_FRAME_CLOCK_LOOK_S = 0.1
 _TIME_ERROR = 5  # of adjtimex(2)
 
 
@@ -53,7 +54,7 @@ class FrameClock(MonotonicClock):
         return self._now_s
 
     def wait_s(self, until_s: float) -> float:
-        return math.inf  # only a frame moves it
+        return _FRAME_CLOCK_LOOK_S  # only a frame moves it
 
 
 def _is_synchronised() -> bool:

@@ -19,7 +19,7 @@ from bmsd.service.sources.links import Links
 
 log = logging.getLogger(__name__)
 
-_DRAIN_INTERVAL_S, _SLOW_DRAIN_INTERVAL_S = 0.1, 0.5
+_DRAIN_INTERVAL_S, _SLOW_DRAIN_INTERVAL_S = 0.25, 0.5
 _SLOW_CHECK_S = 75.0
 
 
