@@ -12,7 +12,6 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from bmsd.errors import InputError
-from bmsd.simulators.chemistry import CHEMISTRIES
 from bmsd.simulators.pack import Scenario, Step
 
 _PROBES = 2
@@ -204,10 +203,6 @@ def config_toml(scenario: Scenario, bridge: Bridge, broker: dict[str, Any] | Non
         f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in (broker or {}).items()
     )
     return f"""\
-[[pack]]
-name = "virtual"
-cell = "{CHEMISTRIES[scenario.chemistry].family}"
-capacity_ah = {scenario.capacity_ah}
-cells = {scenario.cells}
+{scenario.label_toml()}
 mqtt = {{ device = "{bridge.NAME}", topic = "{bridge.topic}", current = {{ positive = "charge" }} }}
 """ + (f"\n[mqtt]\n{keys}" if broker else "")

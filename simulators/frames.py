@@ -11,7 +11,6 @@ from cantools.database.can import Database
 
 from bmsd import dbc
 from bmsd.arrays import Floats, Mask
-from bmsd.simulators.chemistry import CHEMISTRIES
 from bmsd.simulators.pack import Scenario, Step
 
 DBC_PATH = Path(dbc.__file__).with_name("virtual_pack.dbc")
@@ -71,11 +70,7 @@ def config_toml(scenario: Scenario, interface: str, channel: str) -> str:
     )
     balancing = 'balancing = { signal = "Balancing{n}", bit_per_cell = true }\n' * scenario.balancer
     return f"""\
-[[pack]]
-name = "virtual"
-cell = "{CHEMISTRIES[scenario.chemistry].family}"
-capacity_ah = {scenario.capacity_ah}
-cells = {scenario.cells}
+{scenario.label_toml()}
 can = {{ interface = {interface}, channel = {channel}, dbc = {path} }}
 
 [pack.signals]

@@ -35,6 +35,15 @@ class Scenario:
     balancer: bool = False
     faults: Faults = _NO_FAULTS
 
+    def label_toml(self) -> str:
+        """The start of a config for this pack, with what its owner would know."""
+        return f"""\
+[[pack]]
+name = "virtual"
+cell = "{CHEMISTRIES[self.chemistry].family}"
+capacity_ah = {self.capacity_ah}
+cells = {self.cells}"""
+
 
 @dataclass(frozen=True)
 class Step:

@@ -3,12 +3,13 @@
 import re
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from bmsd.bounds import MAX_CELLS
+from bmsd.inputs.entry_keys import CurrentKeys, Scale, Unit
 from bmsd.inputs.mqtt.topics import NUMBER
 from bmsd.inputs.quantity import Quantity
-from bmsd.validation import OneOrMore, Section, one_of, short_for
+from bmsd.validation import OneOrMore, Section, short_for
 
 MANY = (Quantity.VOLTAGE, Quantity.TEMPERATURE, Quantity.BALANCING)
 """The quantities that have more than one value."""
@@ -44,30 +45,21 @@ class Entry(Section):
 
     topic: Topic | None = None
     path: JsonPath | None = None
-    unit: Annotated[str, one_of("A", "mA", "V", "mV", "C", "K", "F", "%")] | None = None
-    scale: float = 1.0
+    unit: Unit | None = None
+    scale: Scale = 1.0
     first_index: int = Field(default=1, ge=0, le=9999)
     count: int | None = Field(default=None, ge=1, le=MAX_CELLS)
     invalid: Annotated[list[float], OneOrMore] = Field(default_factory=list, max_length=256)
     valid: JsonPath | None = None
     """The path of a flag in the same payload."""
 
-    @field_validator("scale")
-    @classmethod
-    def _not_zero(cls, scale: float) -> float:
-        if scale == 0:
-            raise ValueError("0 would make every reading the same; give what one count is worth")
-        return scale
-
     @property
     def is_numbered(self) -> bool:
         return NUMBER in f"{self.topic} {self.path}"
 
 
-class CurrentEntry(Entry):
-    positive: Annotated[str, one_of("charge", "discharge")] | None = None
-    gain: float = Field(default=1.0, ge=0.5, le=2)
-    offset_a: float = 0.0
+class CurrentEntry(CurrentKeys, Entry):
+    pass
 
 
 def _as_text(value: object) -> object:

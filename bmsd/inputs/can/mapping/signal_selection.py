@@ -1,17 +1,14 @@
 """Combine the config's `signals` with those of its devices, and tell the pack's mode. Needs no DBC."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from bmsd.errors import InputError
-from bmsd.estimation.spec import Voltages
 from bmsd.inputs.can.mapping.channels import Quantity
 from bmsd.inputs.can.mapping.devices import DeviceChoice
 from bmsd.inputs.can.mapping.signal_settings import CurrentEntry, Entry, SignalSettings
 from bmsd.inputs.can.settings import BusSettings
-
-_EXTREMES = (Quantity.LOWEST_VOLTAGE, Quantity.HIGHEST_VOLTAGE)
+from bmsd.inputs.supply import EXTREMES, Supply
 
 
 class Origin(NamedTuple):
@@ -26,20 +23,9 @@ class QuantitySignals(NamedTuple):
     origin: Origin | None
 
 
-@dataclass(frozen=True)
-class SignalSelection:
-    by_quantity: dict[Quantity, QuantitySignals]
-    voltages: Voltages
-    doubt: str | None
+class SignalSelection(Supply[QuantitySignals]):
+    doubt: str | None = None
     """About the current's sign, in words."""
-
-    @property
-    def measures_current(self) -> bool:
-        return Quantity.CURRENT in self.by_quantity
-
-    @property
-    def has_voltage(self) -> bool:
-        return self.voltages != "pack_voltage" or Quantity.PACK_VOLTAGE in self.by_quantity
 
 
 def select_signals(buses: Sequence[BusSettings], signals: SignalSettings, place: str) -> SignalSelection:
@@ -50,18 +36,13 @@ def select_signals(buses: Sequence[BusSettings], signals: SignalSettings, place:
     found = {quantity: _combine(quantity, signals, origins, place) for quantity in Quantity}
     wanted = {quantity: named for quantity, named in found.items() if named.entries}
 
-    voltages: Voltages = "cells"
-    extremes = [quantity for quantity in _EXTREMES if quantity in wanted]
-    if Quantity.VOLTAGE not in wanted:
-        voltages = "min_max" if len(extremes) == 2 else "pack_voltage"
-        if len(extremes) == 1 and getattr(signals, extremes[0].value):
-            raise InputError(f"{place}: give both lowest_cell_voltage and highest_cell_voltage, or neither")
-        if signals.balancing:
-            raise InputError(f"{place}.balancing: is of use only with cell_voltages; remove it")
-        wanted.pop(Quantity.BALANCING, None)
-    if voltages != "min_max":
-        wanted = {quantity: named for quantity, named in wanted.items() if quantity not in _EXTREMES}
-    return SignalSelection(wanted, voltages, _check_sign(wanted.get(Quantity.CURRENT), signals, place))
+    selection = SignalSelection(wanted)
+    if selection.voltages == "pack_voltage" and any(getattr(signals, each.value) for each in EXTREMES):
+        raise InputError(f"{place}: give both lowest_cell_voltage and highest_cell_voltage, or neither")
+    if selection.voltages != "cells" and signals.balancing:
+        raise InputError(f"{place}.balancing: is of use only with cell_voltages; remove it")
+    selection.doubt = _check_sign(wanted.get(Quantity.CURRENT), signals, place)
+    return selection
 
 
 def _combine(

@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from bmsd.inputs.entry_keys import CurrentKeys, Scale, Unit
 from bmsd.validation import OneOrMore, Section, one_of, short_for
 
 MAX_SIGNALS = 8000
@@ -46,9 +47,9 @@ class Entry(Section):
     first_index: int | None = Field(default=None, ge=0, lt=_RAW_LIMIT)
     count: int | None = Field(default=None, ge=1, le=MAX_SIGNALS)
     when: dict[str, RawValues] = Field(default_factory=dict, max_length=_MAX_CONDITIONS)
-    scale: float | None = None
+    scale: Scale | None = None
     offset: float | None = None
-    unit: Annotated[str, one_of("A", "mA", "V", "mV", "C", "K", "F", "%")] | None = None
+    unit: Unit | None = None
     signed: bool | None = None
     byte_order: Annotated[str, one_of("big", "little")] | None = None
     start_bit: int | None = Field(default=None, ge=0, lt=8 * MAX_FRAME_BYTES)
@@ -56,19 +57,9 @@ class Entry(Section):
     invalid: Annotated[list[Raw], OneOrMore, Field(max_length=256)] | None = None
     placeholder: float | None = None
 
-    @field_validator("scale")
-    @classmethod
-    def _not_zero(cls, scale: float) -> float:
-        if scale == 0:
-            raise ValueError("0 would make every reading the same; give what one count is worth")
-        return scale
 
-
-class CurrentEntry(Entry):
-    positive: Annotated[str, one_of("charge", "discharge")] | None = None
-    """No default: a wrong sign would count every discharge as a charge."""
-    gain: float = Field(default=1.0, ge=0.5, le=2)
-    offset_a: float = 0.0
+class CurrentEntry(CurrentKeys, Entry):
+    pass
 
 
 class TemperatureEntry(Entry):
