@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 
 import aiohttp
 import click
-import uvloop
 from aiohttp import web
 from pydantic import BaseModel, Field
 
@@ -210,7 +209,7 @@ def app(**places: Any) -> None:
     """The defaults are those of an app's container."""
     set_up_for_service(uptime_s)
     try:
-        uvloop.run(_serve(**places))
+        asyncio.run(_serve(**places))
     except CannotListenError as error:
         raise InputError(f"{places['own_config']}: http.listen: {error}; choose another") from None
 

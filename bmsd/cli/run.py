@@ -20,7 +20,7 @@ def run(config_path: Path) -> None:
     """
     _share_one_heap()
     _import_aiohttp_lightly()
-    import uvloop
+    import asyncio
 
     from bmsd.cli.support.daemon_log import set_up_for_service
     from bmsd.outputs.web.server import CannotListenError
@@ -38,7 +38,7 @@ def run(config_path: Path) -> None:
 
     set_up_for_service(uptime_s)
     try:
-        uvloop.run(serve())
+        asyncio.run(serve())
     except CannotListenError as error:
         raise InputError(
             f"{config_path}: http.listen: {error}; stop what uses it, or choose another"

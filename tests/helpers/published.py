@@ -9,7 +9,6 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
-import uvloop
 
 from bmsd.estimation.state import (
     Alert,
@@ -99,7 +98,7 @@ class Outputs:
         self._pool, self._serving = ThreadPoolExecutor(1), Future()
 
     def __enter__(self):
-        self._ended = self._pool.submit(uvloop.run, self._run())
+        self._ended = self._pool.submit(asyncio.run, self._run())
         self._loop, self._stop, self.url = self._serving.result(60)
         self.port = int(self.url.rpartition(":")[2])
         return self

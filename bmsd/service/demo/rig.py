@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import can
-import uvloop
 from rich.console import Console
 from rich.live import Live
 
@@ -65,7 +64,7 @@ def run_demo(http_port: int, mqtt_port: int, speed: float, duration_s: float | N
             "http": {"listen": f"{LOOPBACK}:{http_port}"},
         }
         try:
-            uvloop.run(_run(Config.model_validate(settings), scenario, mqtt_port, speed, duration_s))
+            asyncio.run(_run(Config.model_validate(settings), scenario, mqtt_port, speed, duration_s))
         except CannotListenError as error:
             raise InputError(f"{error}; {_another_port('--http-port')}") from None
 
