@@ -118,11 +118,13 @@ def _as_correlations(covariance: Floats) -> Floats:
 
     They are widened by more than rounding can take away in any direction, so it stays positive definite.
     """
-    size = covariance.shape[-1]
-    values: Floats = covariance * (1 + np.eye(size) * (size + 1) * _CORRELATION_STEP)
-    products, apart = _std_products(values), ~np.eye(size, dtype=bool)
-    np.divide(values, np.maximum(products, np.finfo(float).tiny, out=products), out=values, where=apart)
-    return np.add(values, _CORRELATION_OFFSET, out=values, where=apart)
+    values, each = covariance.copy(), np.arange(covariance.shape[-1])
+    values[..., each, each] *= 1 + (len(each) + 1) * _CORRELATION_STEP
+    variances, products = values[..., each, each], _std_products(values)
+    values /= np.maximum(products, np.finfo(float).tiny, out=products)
+    values += _CORRELATION_OFFSET
+    values[..., each, each] = variances
+    return values
 
 
 def _from_correlations(values: Floats) -> Floats:
@@ -140,7 +142,10 @@ def encode_changes(snapshot: Snapshot, notes: Notes, since: Snapshot) -> bytes:
     """Both snapshots have the same layout. Array by array, as a save is the peak of memory."""
 
     def changes(group: str, name: str, values: Floats) -> Floats:
-        bits = _bits_to_round(name, values) ^ _bits_to_round(name, getattr(since, group)[name])
+        before = getattr(since, group)[name]
+        if values.tobytes() == before.tobytes():
+            return np.zeros(values.size)
+        bits = _bits_to_round(name, values) ^ _bits_to_round(name, before)
         bits &= _kept_bits(group, name, values.shape)
         return bits.view(np.float64)
 
