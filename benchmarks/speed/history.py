@@ -50,14 +50,18 @@ def measure(folder):
             solar_bank.write(table, rows)
         return run(bmsd, "replay", table, *solar_bank.FLAGS, "--out", folder / "out.csv", *flags)
 
+    def typical(rows, *flags):
+        """The middle one of three, as a short run may fall wholly in a quick or a slow spell."""
+        return sorted(replay(rows, *flags) for _ in range(3))[1]
+
     old = released(folder)
-    theirs, their_start, start = replay(_HOURS_ROWS, bmsd=old), replay(2, bmsd=old), replay(2)
+    theirs, their_start, start = replay(_HOURS_ROWS, bmsd=old), replay(2, bmsd=old), typical(2)
     their_rate = _HOURS_ROWS / theirs.cpu_s
     their_steady_rate = _HOURS_ROWS / (theirs.cpu_s - their_start.cpu_s)
 
     hours = replay(_HOURS_ROWS)
     yield _speed("2.4 hours at 1 Hz, by the row", _HOURS_ROWS, hours, their_rate, 1.5)
-    yield _speed("The same, `--step 60`", _HOURS_ROWS, replay(_HOURS_ROWS, *_STEP), their_rate, 12)
+    yield _speed("The same, `--step 60`", _HOURS_ROWS, typical(_HOURS_ROWS, *_STEP), their_rate, 12)
 
     day, by_row = replay(DAY_ROWS), _socs(folder / "out.csv")
     yield _growth("A day, by the row", hours, day, start)
@@ -71,4 +75,4 @@ def measure(folder):
 
     month = replay(_MONTH_ROWS, *_STEP)
     yield _speed("A month, `--step 60`", _MONTH_ROWS, month, their_steady_rate, 40)
-    yield _growth("The same", replay(_MONTH_ROWS // 10, *_STEP), month, start)
+    yield _growth("The same", typical(_MONTH_ROWS // 10, *_STEP), month, start)
