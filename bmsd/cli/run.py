@@ -19,7 +19,6 @@ def run(config_path: Path) -> None:
     It runs until SIGTERM or Ctrl-C.
     """
     _share_one_heap()
-    _import_aiohttp_lightly()
     import asyncio
 
     from bmsd.cli.support.daemon_log import set_up_for_service
@@ -31,6 +30,8 @@ def run(config_path: Path) -> None:
     async def serve() -> None:
         stop = stop_on_signal()
         config = load_config(config_path)
+        if config.signalk:
+            _import_aiohttp_lightly()
         async with Daemon(config, str(config_path), store=config.state.store_path(config_path)).running():
             gc.collect()
             gc.freeze()  # or each full collection would walk the libraries, and hold up a tick
@@ -55,7 +56,7 @@ def _share_one_heap() -> None:
 
 
 def _import_aiohttp_lightly() -> None:
-    """Its import loads the system's certificates twice, for a client that few daemons use."""
+    """Its import loads the system's certificates twice, which only https needs."""
     certificates = os.environ.get("SSL_CERT_FILE")
     os.environ["SSL_CERT_FILE"] = os.devnull
     import_module("aiohttp")

@@ -11,7 +11,6 @@ from typing import Any
 
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.mqtt.publisher import Mqtt
-from bmsd.outputs.signalk import SignalK
 from bmsd.outputs.web import server
 from bmsd.service import systemd
 from bmsd.service.autosave import Autosave
@@ -44,8 +43,12 @@ class Daemon:
         self._feeds = [pack.feed for pack in self.packs] + [bank.feed for bank in self._banks]
         retained = beside(store, ".mqtt.json") if store else None
         self._mqtt = Mqtt(config.mqtt, self._feeds, retained, config.venus) if config.mqtt else None
-        access = beside(store, ".signalk.json") if store else None
-        self._signalk = SignalK(config.signalk, self._feeds, access) if config.signalk else None
+        self._signalk = None
+        if config.signalk:
+            from bmsd.outputs.signalk import SignalK  # aiohttp takes 8 MiB
+
+            access = beside(store, ".signalk.json") if store else None
+            self._signalk = SignalK(config.signalk, self._feeds, access)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[str]:

@@ -8,6 +8,7 @@ from functools import partial
 
 import pytest
 
+from bmsd.simulators import bridges
 from bmsd.simulators.pack import Scenario
 from tests.helpers import live
 from tests.helpers.live import pack, traffic, write_config
@@ -151,3 +152,19 @@ def test_an_http_port_in_use_is_explained(tmp_path):
         error = bmsd("run", "--config", config, status=2).stderr
     assert "http.listen: cannot listen on 127.0.0.1:" in error
     assert "in use" in error
+
+
+def test_a_pack_on_mqtt_needs_neither_aiohttp_nor_the_can_libraries(tmp_path):
+    port, http_port = free_port(), free_port()
+    config = write_config(
+        tmp_path, bridges.config_toml(Scenario(), bridges.Esphome("node"), None), port, http_port
+    )
+    with live.mosquitto(tmp_path, port), live.daemon(config, ["PYTHONPROFILEIMPORTTIME=1"]):
+        eventually(
+            lambda: parse_metrics(get(http_port, "/metrics")).get(("bmsd_mqtt_connected", "virtual", None))
+        )
+    imported = {
+        line.rpartition("|")[2].strip() for line in config.with_suffix(".log").read_text().splitlines()
+    }
+    assert "numpy" in imported
+    assert not imported & {"aiohttp", "can", "cantools", "rich"}

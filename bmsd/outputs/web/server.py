@@ -2,55 +2,46 @@
 
 import asyncio
 import json
-import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import cache
 from importlib.resources import files
 from typing import TypeVar
 
-from aiohttp import web
-from aiohttp.http import HttpProcessingError
-from aiohttp.typedefs import Handler
-
 from bmsd.outputs import payloads
 from bmsd.outputs.feed import Feed
 from bmsd.outputs.history import Point
 from bmsd.outputs.view import View
 from bmsd.outputs.web import api
+from bmsd.outputs.web.connection import Reply, Route, converse
 from bmsd.outputs.web.prometheus import exposition
 from bmsd.outputs.web.settings import HttpSettings
+
+MAX_CLIENTS = 200
+"""The oldest gives way, so that idle ones use up neither these nor the files that the store needs."""
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _JSON_TYPE = "application/json"
 _PAGE_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
-_HEADERS = {
-    "Cache-Control": "no-store",
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
-    "X-Content-Type-Options": "nosniff",
-}
 
 T = TypeVar("T")
-
-log = logging.getLogger(__name__)
-# A garbled request, such as https:// to this port, is the client's mistake and deserves no traceback.
-log.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
 
 
 class CannotListenError(Exception):
     pass
 
 
-def _application(feeds: Sequence[Feed]) -> web.Application:
+def _routes(feeds: Sequence[Feed]) -> dict[str, Route]:
     rendering = asyncio.Lock()
 
-    def rendered(render: Callable[[T], str | bytes], content: Callable[[], T], kind: str) -> Handler:
-        async def handle(_: web.Request) -> web.Response:
+    def rendered(render: Callable[[T], str | bytes], content: Callable[[], T], kind: str) -> Route:
+        async def reply() -> Reply:
             # In a thread, and one at a time: a thousand cells must not hold up the engine.
             async with rendering:
-                return _response(await asyncio.to_thread(render, content()), kind)
+                body = await asyncio.to_thread(render, content())
+            return Reply(body.encode() if isinstance(body, str) else body, kind)
 
-        return handle
+        return reply
 
     def views() -> list[View]:
         return [feed.view() for feed in feeds]
@@ -61,7 +52,7 @@ def _application(feeds: Sequence[Feed]) -> web.Application:
     routes = {
         "/metrics": rendered(exposition, views, _METRICS_TYPE),
         # Liveness only: restarting the daemon mends neither a sleeping bus nor a lost broker.
-        "/healthz": _fixed("ok\n", "text/plain; charset=utf-8"),
+        "/healthz": _fixed(Reply(b"ok\n")),
         "/api/state": rendered(api.state, views, _JSON_TYPE),
         "/api/history": rendered(api.history, histories, _JSON_TYPE),
         "/api/schema": rendered(json.dumps, cache(payloads.schema), _JSON_TYPE),
@@ -69,36 +60,34 @@ def _application(feeds: Sequence[Feed]) -> web.Application:
     for file in files("bmsd.outputs.web.page").iterdir():
         if kind := _PAGE_TYPES.get(file.name.rpartition(".")[2]):
             route = "/" if file.name == "index.html" else f"/page/{file.name}"
-            routes[route] = _fixed(file.read_bytes(), f"{kind}; charset=utf-8")
-    application = web.Application()
-    application.add_routes(web.get(route, handler) for route, handler in routes.items())
-    return application
+            routes[route] = _fixed(Reply(file.read_bytes(), f"{kind}; charset=utf-8"))
+    return routes
 
 
-def _response(body: str | bytes, kind: str) -> web.Response:
-    body = body.encode() if isinstance(body, str) else body
-    return web.Response(body=body, headers={"Content-Type": kind, **_HEADERS})
-
-
-def _fixed(body: str | bytes, kind: str) -> Handler:
-    async def handle(_: web.Request) -> web.Response:
-        return _response(body, kind)
-
-    return handle
+def _fixed(reply: Reply) -> Route:
+    return lambda: asyncio.sleep(0, reply)
 
 
 @asynccontextmanager
 async def serving(settings: HttpSettings, feeds: Sequence[Feed]) -> AsyncIterator[str]:
     """Yields the server's URL."""
-    runner = web.AppRunner(_application(feeds), access_log=None, logger=log, shutdown_timeout=1)
-    await runner.setup()
+    routes, clients = _routes(feeds), list[asyncio.Task[None]]()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clients.append(client := asyncio.create_task(converse(routes, reader, writer)))
+        client.add_done_callback(clients.remove)
+        client.add_done_callback(lambda _: writer.transport.abort())
+        for oldest in clients[:-MAX_CLIENTS]:
+            oldest.cancel()
+
+    host, port = settings.listen.rsplit(":", 1)
     try:
-        host, port = settings.listen.rsplit(":", 1)
-        try:
-            await web.TCPSite(runner, host.strip("[]"), int(port)).start()
-        except (OSError, UnicodeError) as error:
-            cause = str(getattr(error, "strerror", None) or error).rpartition(": ")[2]
-            raise CannotListenError(f"cannot listen on {settings.listen} ({cause})") from None
-        yield f"http://{host}:{runner.addresses[0][1]}"
+        server = await asyncio.start_server(accept, host.strip("[]"), int(port))
+    except (OSError, UnicodeError) as error:
+        cause = str(getattr(error, "strerror", None) or error).rpartition(": ")[2]
+        raise CannotListenError(f"cannot listen on {settings.listen} ({cause})") from None
+    try:
+        yield f"http://{host}:{server.sockets[0].getsockname()[1]}"
     finally:
-        await runner.cleanup()
+        server.close()
+        await asyncio.gather(*(client for client in clients if client.cancel()), return_exceptions=True)
