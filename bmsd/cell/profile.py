@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 MAX_PROFILE_MIB = 4
 MAX_SHAPES = 2
 BUILT_IN_FOLDER = Path(__file__).parent / "profiles"
-_FULL_WITHIN_V = 0.12
+_FULL_WITHIN_V, _FLAT_RISE_V = 0.12, 0.15
 
 Table = list[list[Annotated[float, Field(ge=0, le=100)]]]
 
@@ -59,6 +59,12 @@ class Profile(Section):
     def is_generic(self) -> bool:
         """Whether it is only a start, such as a whole chemistry's, rather than one measured cell's."""
         return self.capacity_ah is None or self.from_service
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the curve is a plateau that ends in a wall, as LFP's is."""
+        low_v, high_v = np.interp([0.3, 0.8], self.soc, np.mean(self.ocv_v, axis=0))
+        return bool(high_v - low_v < _FLAT_RISE_V)
 
     @property
     def full_v(self) -> float:

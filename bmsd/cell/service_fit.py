@@ -11,7 +11,7 @@ from bmsd.cell.calibration import joined_below, prior_tables, rounded, table_fie
 from bmsd.cell.fitting import HYSTERESIS_SPAN, SOC_KNOTS, FittedTables, RecordFit, fit_tables
 from bmsd.cell.measurements import Measurement, Record
 from bmsd.cell.profile import Profile
-from bmsd.cell.service_log import Scale, ServiceLog, has_wall
+from bmsd.cell.service_log import Scale, ServiceLog
 
 _TIME_CONSTANTS_S = ((), (600.0,), (120.0, 3000.0), (60.0, 600.0, 5400.0))
 """By the number of RC pairs. Loads in service last for hours, and are logged once in minutes."""
@@ -51,7 +51,7 @@ def fit_service_logs(
         fitted = fit(HYSTERESIS_SPAN)
         for log, record_fit in zip(logs, fitted.records, strict=True):
             log.realign(scale, fitted.ocv_v.mean(axis=0), record_fit.error_v)
-        scale = _best_scale(scale, records, fitted, usual.mean(axis=1), has_wall(generic))
+        scale = _best_scale(scale, records, fitted, usual.mean(axis=1), generic.is_flat)
         records = [log.record(scale) for log in logs]
     fitted = min(map(fit, _HYSTERESIS_SPANS), key=lambda found: sum(each.rmse_v for each in found.records))
 

@@ -20,18 +20,11 @@ from bmsd.errors import InputError
 _LEAST_LOG_S = 2 * SECONDS_PER_DAY
 _LEAST_SWINGS, _LEAST_SWING = 3, 0.1
 _EMPTY_SOC = 0.04
-_FLAT_RISE_V = 0.15
 _WALL_MARGIN_V = 0.02
 _AT_THE_WALL = 0.99
 _MOST_MISSED, _MOST_OFFSET_C = 0.03, 0.002
 _BUILT_IN_SOC_STD, _FITTED_SOC_STD = 0.05, 0.01  # of what an hour's readings tell, by each curve
 _WALK_PER_HOUR, _WALK_PER_CHARGE, _WALK_PER_GAP = 0.001, 0.008, 0.003
-
-
-def has_wall(generic: Profile) -> bool:
-    """Whether the curve is a plateau, whose only landmark is its steep end at full."""
-    low_v, high_v = np.interp([0.3, 0.8], generic.soc, generic.ocv_v[-1])
-    return bool(high_v - low_v < _FLAT_RISE_V)
 
 
 def _unloaded_v(generic: Profile, test: Measurement, label_ah: float) -> Floats:
@@ -93,7 +86,7 @@ class ServiceLog:
         self._hours = np.diff(test.time_s, prepend=test.time_s[0]) / SECONDS_PER_HOUR * ~self._gap
         self._counted = test.charge_ah / label_ah
         self._read = ~self._gap & ~np.isnan(test.voltage_v)
-        self._has_wall = has_wall(generic)
+        self._has_wall = generic.is_flat
         unloaded_v = _unloaded_v(generic, test, label_ah)
         if self._has_wall:
             self.depth = self._between_full_charges(unloaded_v >= generic.full_v - _WALL_MARGIN_V)

@@ -28,7 +28,7 @@ _SHARED: WeakValueDictionary[str, Floats] = WeakValueDictionary()
 
 class CellTables:
     def __init__(self, profile: Profile) -> None:
-        self._profile = profile
+        self._profile, self.is_flat = profile, profile.is_flat
         key = profile.model_dump_json()
         squares = _SHARED.get(key)
         self._squares = _SHARED.setdefault(key, self._tabulate()) if squares is None else squares

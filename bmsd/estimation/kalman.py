@@ -15,6 +15,7 @@ SIGMA_SPREAD = 1.0
 """n + lambda of the scaled sigma points. Wider ones pass a curve's knee, and lend its plateau a slope."""
 SIGMA_REACH = math.sqrt(SIGMA_SPREAD)
 SIGMA_BETA = 2.0
+_MOST_EXPONENT = 50.0
 
 
 class Transition(NamedTuple):
@@ -68,6 +69,15 @@ def predict_shared(mean: Floats, covariance: Floats, transition: Transition) -> 
     variance += transition.noise_variance
     predicted: Floats = mean.dot(matrix.T) + transition.shift
     return predicted
+
+
+def forgotten(variance: Floats, factor: float, span: float, most_walk: Floats | float) -> Floats:
+    """What a forgetting factor adds to a variance over `span`: at most what a random walk would.
+
+    Without that bound, a long time without evidence would wind the variance up.
+    """
+    growth = math.expm1(min(-math.log(factor) * span, _MOST_EXPONENT))
+    return np.minimum(variance * growth, np.square(most_walk) * span)
 
 
 def project_linear(covariance: Floats, predicted: Floats, jacobian: Floats) -> Projection:

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.learning.pack_model import CAPACITIES, CURVE, KNOTS, PackModel, alike
+from bmsd.estimation.learning.pack_model import CAPACITIES, CURVE, KNOTS, WALL_V, PackModel, alike
 
 _SHIFTS = np.linspace(-0.18, 0.36, 28)
 _TOP_STD = 0.3
@@ -96,7 +96,10 @@ class CurveMatch:
             log_chance += np.log(_OVERRULED + (1 - np.tanh(beyond / _EDGE - 1)) / 2)
         log_chance += _log_hint(candidates.lines.T.dot((1, -hints.depth)) - hints.soc, hints.soc_std)
         log_chance += _log_hint(candidates.capacity - hints.capacity, hints.capacity_std)
-        log_chance += _log_hint(candidates.empty - hints.empty, hints.empty_std)
+        # The knee was seen in this pack, so another cell's curve may not overrule it.
+        log_chance -= (
+            _TAILS / 2 * np.log1p(((candidates.empty - hints.empty) / hints.empty_std) ** 2 / _TAILS)
+        )
         chance = np.exp(log_chance - log_chance.max())
         chance /= chance.sum()
         # Near the mode: the mean would follow the long tail of worn packs, and read a new one low.
@@ -114,8 +117,11 @@ class CurveMatch:
         model, noises, ones = self._model, self._model.noises, np.ones(len(KNOTS))
         slope_v, soc = np.gradient(curve_v, KNOTS), scale.soc(KNOTS)
         fine = alike(noises.fine_v * ones, noises.detail_span / 2) + alike(
-            noises.fine_depth * slope_v, _FINE_SPAN
+            (noises.fine_depth if model.is_flat else noises.sloping_fine_depth) * slope_v, _FINE_SPAN
         )
         if not model.is_flat:
             return fine + model.between_cells(soc)
-        return fine + alike(noises.plateau_v * ones, noises.curve_span) + noises.level_v**2
+        # What is learned near full has some of the wall in it.
+        wall = np.diag(np.where(KNOTS < _FINE_SPAN, WALL_V / 2, 0.0) ** 2)
+        unlike: Floats = fine + wall + alike(noises.plateau_v * ones, noises.curve_span) + noises.level_v**2
+        return unlike

@@ -1,8 +1,4 @@
-"""Capacity per cell, by two regressions: on the whole curve, and on spans between well-known states.
-
-The first works in any use but depends on the curve keeping its shape. The second hears only a finished
-charge, a rest and the knee near empty, and takes over as far as those make it the surer.
-"""
+"""Capacity per cell, for a fitted profile: when the regression is updated, and what is published of it."""
 
 import math
 
@@ -11,20 +7,18 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
-from bmsd.cell.tables import OCV
+from bmsd.estimation.assumptions import KNOWN_CAPACITY_STD, WINDOW_S
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.regression import Regression
 from bmsd.estimation.capacity.voltage import SOC, profile_voltage
 from bmsd.estimation.capacity.window import Operation, Window
-from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C, CellModel, Readings
+from bmsd.estimation.soc.model import CellModel, Readings
 from bmsd.estimation.soc.rest import IDLE_C, REST_RATE_C
 from bmsd.estimation.stored import Parts, Stored, stored_as
 
-WINDOW_S = 300.0
 LEAST_WINDOW_CHARGE = 0.02
 GATE_WINDOWS = 5
 GATE_TOLERANCE = 0.01
-KNOWN_STD = 0.06
 
 _LOOK_CHARGE = 0.005  # how often to look for the knee
 _LOOK_FALL_V = 0.08  # and how often once in it
@@ -43,12 +37,7 @@ class CapacityEstimator(Stored):
         """`model` is the SOC filter's, read only for what follows from the current alone."""
         self._tables = model.tables
         self._window = Window(model, cells)
-        low_v, high_v = model.tables.at(np.array([0.3, 0.8]), np.array(ASSUMED_TEMPERATURE_C))[:, OCV]
-        flat = high_v - low_v < tuning.FLAT_RISE_V
-        self._curve, self._spans = (
-            Regression(profile, model.tables, cells, trust)
-            for trust in ((tuning.FLAT_CURVE, tuning.FLAT_SPANS) if flat else (tuning.CURVE, tuning.SPANS))
-        )
+        self._regression = Regression(profile, model.tables, cells)
         self._blind_s = self._looked_at = 0.0
         self._in_knee = False
         self._full_v, self._just_woke = profile.full_v, True
@@ -62,22 +51,15 @@ class CapacityEstimator(Stored):
         """Whether there has been enough evidence to publish an SOH."""
 
     def parts(self) -> Parts:
-        return {
-            "capacity": self,
-            "capacity_window": self._window,
-            "capacity_curve": self._curve,
-            "capacity_spans": self._spans,
-        }
+        return {"capacity": self, "capacity_window": self._window, "capacity_curve": self._regression}
 
     def assume(self, cells: Mask, ratio: Floats, std: Floats) -> None:
         self.ratio, self.ratio_std = np.where(cells, ratio, self.ratio), np.where(cells, std, self.ratio_std)
         self.known = self.known | cells
-        for regression in (self._curve, self._spans):
-            regression.assume(cells, ratio, std)
+        self._regression.assume(cells, ratio, std)
 
     def lose_track(self, cells: Mask) -> None:
-        for regression in (self._curve, self._spans):
-            regression.lose_track(cells)
+        self._regression.lose_track(cells)
 
     def step(self, duration_s: float, rate_c: float, readings: Readings, settled: Mask, full: bool) -> bool:
         """`settled` cells are at a rest, or if `full` at a finished charge. True if a window closed."""
@@ -119,37 +101,28 @@ class CapacityEstimator(Stored):
         charge, self._looked_at = window.close(), 0.0
         warming_k = np.nan_to_num(operation.temperature_c - self._temperature_c)
         self._temperature_c = operation.temperature_c.copy()
-        informed = np.zeros_like(due)
-        for regression in (self._curve, self._spans):
-            regression.advance(charge, hours, moved, warming_k)
-            soc, lost, unused = regression.mean[:, SOC], regression.lost, np.abs(regression.unused_charge)
-            # At either end, a rest can only blur what the knee or the charger has just said.
-            at_an_end = ((soc < _NEAR_EMPTY) | (soc > _NEAR_FULL)) & (unused < LEAST_WINDOW_CHARGE) & ~lost
-            resting = rested & ~at_an_end
-            cells = full | resting | knee
-            noise_factor = np.where(resting, tuning.REST_NOISE_FACTOR, 1.0)
-            if regression is self._curve:
-                stale = np.maximum(tuning.INDEPENDENT_SPAN / np.maximum(unused, 1e-3), 1)
-                noise_factor = np.where(cells | lost, noise_factor, stale)
-                informed |= due & (moved > _LEAST_USE_C * hours)
-            informed |= cells
-            regression.update(
-                cells | (due & (regression is self._curve)), operation, noise_factor, knee, full
-            )
-        self._publish(informed, knee | full)
+        regression = self._regression
+        if (unused := np.isnan(regression.last_end)).any():
+            # Up to 0.2.0 a second regression shared in the stored capacity.
+            regression.assume(unused & self.known, self.ratio, self.ratio_std)
+            regression.last_end[unused] = 0
+        regression.advance(charge, hours, moved, warming_k)
+        soc, lost, unheard = regression.mean[:, SOC], regression.lost, np.abs(regression.unused_charge)
+        # At either end, a rest can only blur what the knee or the charger has just said.
+        at_an_end = ((soc < _NEAR_EMPTY) | (soc > _NEAR_FULL)) & (unheard < LEAST_WINDOW_CHARGE) & ~lost
+        resting = rested & ~at_an_end
+        cells = full | resting | knee
+        stale = np.maximum(tuning.INDEPENDENT_SPAN / np.maximum(unheard, 1e-3), 1) / regression.window_weight
+        noise_factor = np.where(resting, tuning.REST_NOISE_FACTOR, np.where(cells | lost, 1.0, stale))
+        regression.update(cells | due, operation, noise_factor, knee, full)
+        self._publish(cells | (due & (moved > _LEAST_USE_C * hours)), knee | full)
 
     def _publish(self, informed: Mask, at_an_end: Mask) -> None:
-        (curve, curve_std), (spans, spans_std) = self._curve.estimate(), self._spans.estimate()
-        # The two share their evidence, so they are not averaged into something surer than both.
-        share = 1 / (1 + (spans_std / curve_std) ** 4)
-        ratio = share * spans + (1 - share) * curve
-        precision = share / spans_std**2 + (1 - share) / curve_std**2
-        std = np.sqrt(1 / precision + share * (1 - share) * (spans - curve) ** 2)
-
+        ratio, std = self._regression.estimate()
         self._recent[informed] = np.column_stack([self._recent[:, 1:], ratio])[informed]
         mean_ratio = self._recent.mean(axis=1, keepdims=True)
         converged = (np.abs(self._recent / mean_ratio - 1) <= GATE_TOLERANCE).all(axis=1)
-        sure_enough = np.hypot(KNOWN_STD, tuning.CURVE.least_std_per_fade * (1 - ratio))
+        sure_enough = np.hypot(KNOWN_CAPACITY_STD, tuning.CURVE_STD_PER_FADE * (1 - ratio))
         passed = informed & (converged | at_an_end) & (std <= sure_enough)
         self.ratio = np.where(passed | (informed & ~self.known), ratio, self.ratio)
         # While the gate holds the old figure, the error bar covers the new one too.

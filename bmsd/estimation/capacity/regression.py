@@ -1,4 +1,6 @@
-"""Recursive least squares, with forgetting, of  soc = origin + soc_per_charge * charge - offset * hours.
+"""Recursive least squares with a forgetting factor (FFRLS), of
+
+    soc = origin + soc_per_charge * charge - offset * hours
 
 SOC is the dependent variable because it is the noisy one: the other way round, noise would bias the capacity
 low. It is never taken from the SOC filter, which counts with an assumed capacity and would hand that back:
@@ -12,6 +14,7 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.profile import Profile
 from bmsd.cell.tables import CellTables
 from bmsd.estimation import kalman
+from bmsd.estimation.assumptions import LEAST_SLOPE_V, MEANINGLESS_STD, OUTLIER_SIGMAS
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.voltage import (
     CURVE_ERRORS,
@@ -33,13 +36,10 @@ _GRID = np.linspace(0, 1, 41)[:, None]
 _GRID_SIGMAS = 4.0
 _SOC_RANGE = (-0.06, 1.06)
 _SOC_PER_CHARGE_RANGE = (0.5, 5.0)
-_LOST_STD = 0.3
-_OUTLIER_SIGMAS = 3.0
 _REFUTED_SIGMAS, _REFUTED_SOC_STD = 4.0, 0.02
 _ZONE_EDGES = np.array([0.15, 0.4, 0.65, 0.9])
 _ZONE_MEMORY = 40.0
 _LEAST_SOC_STD = 0.003
-_KNEE_SOC_STD = 0.03  # a reading this sure in the lowest zone counts as half seeing the knee
 _LASTING = slice(SOC_PER_CHARGE, OFFSET + 1)
 
 # Losing the top takes capacity and, by as much, shifts the rest of the curve to a higher SOC. The two cancel
@@ -55,10 +55,12 @@ class Regression(Stored):
         unused_charge="unused_charge",
         zone_precision="_zone_precision",
         zone_soc="_zone_soc",
+        last_end="last_end",
+        span_seen="_span_seen",
     )
 
-    def __init__(self, profile: Profile, cell_tables: CellTables, cells: int, trust: tuning.Trust) -> None:
-        self._tables, self._trust = cell_tables, trust
+    def __init__(self, profile: Profile, cell_tables: CellTables, cells: int) -> None:
+        self._tables, self._loses_top = cell_tables, cell_tables.is_flat
         self._fitted_c = profile.temperature_c[0], profile.temperature_c[-1]
         self._steady_variance = np.ones(SIZE)
         own_std = [tuning.FAST_RESISTANCE_STD, tuning.SLOW_RESISTANCE_STD, tuning.RESISTANCE_SHAPE_STD]
@@ -69,22 +71,31 @@ class Regression(Stored):
         self.mean = np.zeros((cells, SIZE))
         self.mean[:, [SOC, SOC_PER_CHARGE]] = 0.5, 1.0
         prior = np.diag(self._usual_variance(np.array([tuning.PRIOR_STD]))[0])
-        if trust.loses_top:
+        if self._loses_top:
             prior += tuning.LOST_TOP_STD**2 * _LOST_TOP_COVARIANCE
             prior[SOC_PER_CHARGE, SOC_PER_CHARGE] = tuning.PRIOR_STD**2
         self.covariance = np.tile(prior, (cells, 1, 1))
         self.unused_charge = np.zeros(cells)
         """Net, since each cell's last update."""
         self._zone_precision, self._zone_soc = np.zeros((2, cells, len(_ZONE_EDGES) + 1))
+        self.last_end = np.full(cells, np.nan)
+        """1 if the count runs unbroken from full, and -1 if from the knee. NaN before any use."""
+        self._span_seen = np.zeros(cells)
+        """1 when the count has just joined those two ends. It fades as charge moves."""
+
+    @property
+    def window_weight(self) -> Floats:
+        return 1 / (1 + self._span_seen / tuning.WINDOWS_BESIDE_A_SPAN)
 
     @property
     def lost(self) -> Mask:
-        return self.covariance[:, SOC, SOC] > _LOST_STD**2
+        return self.covariance[:, SOC, SOC] > MEANINGLESS_STD**2
 
     def lose_track(self, cells: Mask) -> None:
         """Charge may have moved unseen, so what follows does not continue what came before."""
         if np.count_nonzero(cells):
             kalman.free_state(self.mean, self.covariance, cells, SOC, 0.5, 1.0)
+            self.last_end[cells] *= 0
 
     def assume(self, cells: Mask, ratio: Floats, std: Floats) -> None:
         ratio, std = ratio[cells], std[cells]
@@ -97,7 +108,7 @@ class Regression(Stored):
         )
         age[:, HYSTERESIS : OCV_ERRORS.stop] = moved / tuning.OCV_SPAN
         age[:, DISTORTIONS] = moved / tuning.DISTORTION_SPAN
-        if self._trust.loses_top:
+        if self._loses_top:
             age[:, FULL_END] = 0
         kept = np.exp(-age)
         matrix = np.zeros(self.covariance.shape)
@@ -106,21 +117,24 @@ class Regression(Stored):
         noise = self._usual_variance(self._fade()) * (1 - kept**2)
         noise[:, SOC] = tuning.COUNTING_NOISE**2 * moved + tuning.LEAK_NOISE_PER_HOUR**2 * hours
         noise[:, SOC] += (tuning.UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
-        # Forget no further than the prior, or a long stay on a plateau winds the covariance up.
-        noise[:, SOC_PER_CHARGE] = self._trust.fade_noise**2 * moved
+        fade_noise = tuning.FADE_NOISE + tuning.FADE_NOISE_OF_SPANS * self._span_seen * (not self._loses_top)
+        variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE]
+        noise[:, SOC_PER_CHARGE] = kalman.forgotten(variance, tuning.FORGETTING, moved, fade_noise)
         noise[:, OFFSET] = tuning.OFFSET_WANDER_C_PER_HOUR**2 * hours
+        # Forget no further than the prior, or a long stay on a plateau winds the covariance up.
         room = self._steady_variance[_LASTING] - kalman.diagonal(self.covariance)[:, _LASTING]
         noise[:, _LASTING] = clamp(room, 0.0, noise[:, _LASTING])
 
         self.unused_charge = self.unused_charge + charge - self.mean[:, OFFSET] * hours
         transition = kalman.Transition(matrix, np.zeros(SIZE), noise)
         self.mean, self.covariance = kalman.predict(self.mean, self.covariance, transition)
-        if self._trust.loses_top:
+        if self._loses_top:
             lost_variance = clamp(room[:, 0], 0.0, tuning.LOST_TOP_NOISE**2 * moved)
             self.covariance += lost_variance[:, None, None] * _LOST_TOP_COVARIANCE
         self.mean[:, SOC] = clamp(self.mean[:, SOC], _SOC_RANGE[0] + 0.01, _SOC_RANGE[1] - 0.01)
         self.lose_track(self.lost)
         self._zone_precision *= np.exp(-moved / _ZONE_MEMORY)
+        self._span_seen *= np.exp(-moved / tuning.SPAN_MEMORY)
 
     def update(self, cells: Mask, operation: Operation, noise_factor: Floats, knee: Mask, full: Mask) -> None:
         if not np.count_nonzero(cells):
@@ -137,7 +151,7 @@ class Regression(Stored):
 
         fade = self._fade()[cells]
         soc_noise = tuning.SOC_NOISE_PER_FADE * fade
-        expected = expect(self._tables, grid, operation, soc_noise, knee[cells], self._trust.loses_top)
+        expected = expect(self._tables, grid, operation, soc_noise, knee[cells], self._loses_top)
         unfitted_k = operation.temperature_c - clamp(operation.temperature_c, *self._fitted_c)
         noise_variance = expected.noise_variance + (tuning.NOISE_PER_UNFITTED_K_V * unfitted_k) ** 2
         predicted_v = expected.profile_v + np.vecdot(expected.weights, means)
@@ -147,7 +161,7 @@ class Regression(Stored):
         total += (np.gradient(error_v, axis=0) / 2) ** 2  # on a knee the curve changes much between points
         from_prior = (grid - soc) ** 2 / variance
         surprise = (error_v**2 / total + from_prior).min(axis=0)
-        total *= np.maximum(surprise / _OUTLIER_SIGMAS**2, 1)
+        total *= np.maximum(surprise / OUTLIER_SIGMAS**2, 1)
         mean, covariance, chances = kalman.update_on_grid(
             -from_prior / 2, means, covariance, projection, error_v, total
         )
@@ -161,10 +175,13 @@ class Regression(Stored):
             expected.weights[likeliest][:, CURVE_ERRORS] ** 2, self._usual_variance(fade)[:, CURVE_ERRORS]
         )
         lasting_std = np.sqrt(lasting_variance + tuning.LEAST_NOISE_V**2) / np.maximum(
-            expected.slope_v[likeliest], 1e-3
+            expected.slope_v[likeliest], LEAST_SLOPE_V
         )
         soc = clamp(mean[:, SOC], 0.0, 1.0)
         self._note_zone(cells, soc, np.where((knee | full)[cells], np.minimum(soc, 1 - soc) / 2, lasting_std))
+        end = np.subtract(full, knee, dtype=float) * cells
+        self._span_seen[end * self.last_end < 0] = 1
+        self.last_end = np.where(end, end, self.last_end)
 
     def estimate(self) -> tuple[Floats, Floats]:
         """Capacity over rated capacity, and its standard deviation."""
@@ -179,9 +196,9 @@ class Regression(Stored):
         # This much of the sensor's true offset is still in the estimate.
         per_offset = self.covariance[:, SOC_PER_CHARGE, OFFSET] / tuning.OFFSET_STD_C**2 * ratio**2
         variance += (tuning.ROGUE_OFFSET_STD_C * per_offset) ** 2
-        kneeless = 1 / (1 + precision[:, 0] * _KNEE_SOC_STD**2)
-        std_per_fade = self._trust.least_std_per_fade + self._trust.kneeless_std_per_fade * kneeless**2
-        variance += self._trust.least_std**2 + (std_per_fade * (1 - ratio)) ** 2
+        least_std = tuning.FLAT_CURVE_STD if self._loses_top else tuning.CURVE_STD
+        curve_variance = least_std**2 + (tuning.CURVE_STD_PER_FADE * (1 - ratio)) ** 2
+        variance += tuning.LEAST_STD**2 + curve_variance * self.window_weight
         return ratio, np.minimum(np.sqrt(variance), tuning.PRIOR_STD)
 
     def _fade(self) -> Floats:
@@ -193,7 +210,7 @@ class Regression(Stored):
 
     def _usual_variance(self, fade: Floats) -> Floats:
         variance = np.repeat(self._steady_variance[None], len(fade), axis=0)
-        variance[:, DISTORTIONS] += (self._trust.distortion_per_fade * fade[:, None]) ** 2
+        variance[:, DISTORTIONS] += (tuning.DISTORTION_PER_FADE * fade[:, None]) ** 2
         return variance
 
     def _note_zone(self, cells: Mask, soc: Floats, soc_std: Floats) -> None:

@@ -1,47 +1,25 @@
 """The capacity estimate's settings: one set for all cells. Charge is in rated capacities, currents in C."""
 
-from typing import NamedTuple
-
-
-class Trust(NamedTuple):
-    """How far one of the two regressions is believed."""
-
-    fade_noise: float
-    """The capacity's random walk over one capacity of charge moved: the forgetting factor is P / (P + Q)."""
-    distortion_per_fade: float
-    """A worn cell's curve is not just the new one, shrunk."""
-    least_std: float
-    least_std_per_fade: float
-    kneeless_std_per_fade: float = 0.0
-    """Adds to `least_std_per_fade` until the knee is seen: spans that end above it rest on the curve too."""
-    loses_top: bool = False
-    """Whether lost lithium cuts the curve off at the top."""
-
-
-CURVE = Trust(
-    fade_noise=0.0025,
-    distortion_per_fade=0.022,
-    least_std=0.008,
-    least_std_per_fade=0.21,
-)
-SPANS = Trust(
-    fade_noise=0.015,
-    distortion_per_fade=0.045,
-    least_std=0.003,
-    least_std_per_fade=0.0078,
-    kneeless_std_per_fade=0.4,
-)
+FORGETTING = 0.1
+"""The forgetting factor, for one capacity of charge moved."""
+FADE_NOISE, FADE_NOISE_OF_SPANS = 0.004, 0.025
+"""Forgetting adds no more doubt than a random walk of this size. The second adds to it after a span."""
+SPAN_MEMORY = 4.0
+WINDOWS_BESIDE_A_SPAN = 0.001
+"""Their weight just after a span from full to the knee, which owes nothing to the curve's shape."""
+DISTORTION_PER_FADE = 0.025
+"""A worn cell's curve is not just the new one, shrunk."""
+LEAST_STD = 0.004
+CURVE_STD, CURVE_STD_PER_FADE = 0.008, 0.21
+"""Of a capacity that rests on the curve's shape."""
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
-FLAT_RISE_V = 0.15
-"""A curve is flat if it rises less than this from 30 to 80 % SOC."""
-FLAT_CURVE = CURVE._replace(least_std=0.032, loses_top=True)
-FLAT_SPANS = SPANS._replace(fade_noise=0.005, kneeless_std_per_fade=0.0, loses_top=True)
+FLAT_CURVE_STD = 0.028
 LOST_TOP_STD = 0.075
 """The part of PRIOR_STD that is lost in that way, rather than by the whole curve shrinking."""
 LOST_TOP_NOISE = 0.005
-"""Its random walk, beside the `fade_noise`."""
+"""Its random walk, beside FADE_NOISE."""
 LOST_TOP_FADES = (0.8, 0.95)
 """The SOC over which that shift of the curve dies away: the knee at full stays at full."""
 

@@ -48,11 +48,13 @@ class Surface:
     ) -> Floats:
         """The magnitude, in pulses at `rate_c`: the worse of starting at `soc`, or that doubt further on."""
         slowdown = arrhenius(temperature_c)
-        starts = soc + self.lead * slowdown + np.array([0 * SIGNS, SIGNS]) * soc_doubt
-        starts = clamp(starts, 0.0, 1.0)
         reach_per_c = _REACH_PER_C @ np.array([np.ones_like(slowdown), np.sqrt(slowdown), slowdown])
-        ends = starts + SIGNS * (rate_c[..., None] * reach_per_c[:, None] + unseen_soc)
-        start_v, end_v = (self._tables.at(place, temperature_c, _OCV)[..., 0] for place in (starts, ends))
-        end_v += _PAST_KNEE_SLOPE_V * (ends - clamp(ends, 0.0, self._highest_soc))
-        change_v: Floats = (SIGNS * (end_v - start_v)).max(axis=0)
-        return change_v
+        reach = SIGNS * (rate_c[..., None] * reach_per_c[:, None] + unseen_soc)
+
+        def change_v(start: Floats) -> Floats:
+            start = clamp(start + self.lead * slowdown, 0.0, 1.0)
+            end = start + reach
+            start_v, end_v = (self._tables.at(place, temperature_c, _OCV)[..., 0] for place in (start, end))
+            return SIGNS * (end_v + _PAST_KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc)) - start_v)
+
+        return np.maximum(change_v(soc), change_v(soc + SIGNS * soc_doubt))

@@ -7,17 +7,23 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp, mean, median
 from bmsd.estimation import kalman
+from bmsd.estimation.assumptions import (
+    BALANCER_WALK_PER_HOUR,
+    LEAST_SLOPE_V,
+    OUTLIER_SIGMAS,
+    STRING_WALK_PER_CHARGE,
+)
 from bmsd.estimation.learning.noises import Noises
-from bmsd.estimation.learning.pack_model import KNOTS, PackModel
+from bmsd.estimation.learning.pack_model import KNOTS, SECANT, PackModel
 from bmsd.estimation.learning.windows import Window
 from bmsd.estimation.stored import Stored, stored_as
 
 LAG, SWING, SENSOR, RESISTANCE = range(4)
 
 _AROUND = np.array([[0.0], [-1.0], [1.0]])
-_LEAST_SECANT, _LEAST_SLOPE_V = 0.01, 1e-3
 _FAR_V, _DEPTHS = 0.06, np.linspace(KNOTS[0], KNOTS[-1], 300)[:, None]
-_OUTLIER_SIGMAS, _LEAP_SHARE = 3.0, 0.2
+_ADRIFT_STD = 0.1
+_LEAP_SHARE = 0.2
 _LOW, _HIGH = np.array([-1.0, -0.4, -0.05, -0.9]), np.array([1.0, 1.5, 0.05, 9.0])
 _WALL_DEPTH_PER_E, _FOOT_OF_WALL_V = 0.006, 0.02
 _ON_THE_PLATEAU = 0.02
@@ -46,7 +52,7 @@ class CellFilter(Stored):
     @staticmethod
     def _walks(noises: Noises, strings: int) -> tuple[float, ...]:
         resistance = noises.resistance_walk_per_charge
-        lag = noises.string_walk_per_charge * (strings > 1)
+        lag = STRING_WALK_PER_CHARGE * (strings > 1)
         return lag, noises.fade_walk_per_charge, resistance * noises.cell_sensor_v, resistance
 
     @property
@@ -71,7 +77,7 @@ class CellFilter(Stored):
         noises, variance = self._model.noises, kalman.diagonal(self._covariance)
         added = np.tile(self._walk_per_charge * window.moved, (len(variance), 1))
         added[:, LAG] += noises.cell_walk_per_hour**2 * window.hours + self._learned_walk(window)
-        added[:, LAG] += noises.balancer_walk_per_hour**2 * self.balanced_hours
+        added[:, LAG] += BALANCER_WALK_PER_HOUR**2 * self.balanced_hours
         variance += clamp(self._prior_variance - variance, 0.0, added)
         self.balanced_hours = np.zeros(len(variance))
 
@@ -92,7 +98,7 @@ class CellFilter(Stored):
         """
         centre, centre_std = depth
         depths, variance = self.depths(centre)
-        width = np.sqrt(variance + centre_std**2 + _LEAST_SECANT**2)
+        width = np.sqrt(variance + centre_std**2 + SECANT**2)
         at_v, above_v, below_v = np.interp(depths + _AROUND * width, KNOTS, curve_v)
         slope_v = (below_v - above_v) / (2 * width)
         bend_v = (below_v + above_v - 2 * at_v) * variance / width**2 / 2
@@ -109,15 +115,19 @@ class CellFilter(Stored):
 
         noise: Floats = self._model.error_variance(slope_v, terms) * self._model.noises.cell_error_share**2
         # While the string's own place on the curve is in doubt, so is what a difference means.
-        noise += bend_v**2 + (apart_v * centre_std / width) ** 2 / 4
+        noise += (
+            bend_v**2
+            + (apart_v * centre_std / width) ** 2 / 4
+            + (innovation_v * centre_std / _ADRIFT_STD) ** 2
+        )
         noise = self._adapt(np.divide(noise, share), np.where(read, share, 0.0), projection, innovation_v)
-        outlier = np.maximum((innovation_v / _OUTLIER_SIGMAS) ** 2 - projection.variance - noise, 0)
+        outlier = np.maximum((innovation_v / OUTLIER_SIGMAS) ** 2 - projection.variance - noise, 0)
         noise = np.where(read & (np.count_nonzero(read) > 1), noise + outlier, np.inf)
         self._update(projection, innovation_v, noise)
         # A surprise that lasts, as after a cell was charged on its own, wears the lag's certainty down.
-        leap = _LEAP_SHARE**2 * outlier / (slope_v**2 + _LEAST_SLOPE_V**2)
+        leap = _LEAP_SHARE**2 * outlier / (slope_v**2 + LEAST_SLOPE_V**2)
         self._covariance[:, LAG, LAG] += np.minimum(leap, share * self._prior_variance[LAG])
-        return common_v, innovation_v, np.maximum(-slope_v, _LEAST_SLOPE_V)
+        return common_v, innovation_v, np.maximum(-slope_v, LEAST_SLOPE_V)
 
     def place(
         self, cells: Mask, curve_v: Floats, depth: tuple[float, float], excess_v: Floats, error_v: Floats
@@ -131,13 +141,13 @@ class CellFilter(Stored):
         miss_v = excess_v[cells] - np.interp(_DEPTHS, KNOTS, curve_v) + np.interp(centre, KNOTS, curve_v)
         std_v = np.hypot(error_v, np.gradient(miss_v[:, :1], axis=0))
         if self._model.is_flat:  # a difference means little until the string's own place is known
-            std_v = np.hypot(std_v, excess_v[cells] * min(centre_std / 0.1, 1))
+            std_v = np.hypot(std_v, excess_v[cells] * min(centre_std / _ADRIFT_STD, 1))
         log_chance = -0.5 * (miss_v / std_v) ** 2 - 3 * np.log1p(apart**2 / self._prior_variance[LAG] / 3)
         chance = np.exp(log_chance - log_chance.max(axis=0))
         chance /= chance.sum(axis=0)
         found = self.mean[:, LAG].copy()
         found[cells] = apart[:, 0].dot(chance)
-        std = np.sqrt(((apart - found[cells]) ** 2 * chance).sum(axis=0) + _LEAST_SECANT**2 / 4)
+        std = np.sqrt(((apart - found[cells]) ** 2 * chance).sum(axis=0) + SECANT**2 / 4)
         self.set(cells, LAG, found - self.mean[:, SWING] * centre, std)
         # What is known is the cell's depth here, so that a swing turns it about this point.
         along = np.eye(4)
@@ -213,10 +223,10 @@ class AdaptiveCellFilter(CellFilter):
         total = projection.variance + noise
         # The innovations of one reading's windows are much alike, so each stands for the whole reading.
         expected = projection.variance + noise * share
-        surplus = share / self._MEMORY * (np.minimum(miss_v**2, _OUTLIER_SIGMAS**2 * expected) - expected)
+        surplus = share / self._MEMORY * (np.minimum(miss_v**2, OUTLIER_SIGMAS**2 * expected) - expected)
         own = np.where(share > 0, noise * share / (expected + 1e-30) ** 2, 0.0)
         self.noise_scale = clamp(self.noise_scale * (1 + surplus * own), *self._NOISE_SCALES)
         gain = projection.cross_covariance[:, LAG] / (expected + total * (share == 0))
-        most = self._model.noises.balancer_walk_per_hour**2
+        most = BALANCER_WALK_PER_HOUR**2
         self.lag_variance = clamp(self.lag_variance + gain**2 * surplus, 0.0, most)
         return noise

@@ -61,7 +61,10 @@ class GapHabits(Stored):
     def chances(self, before: Mixture, hours: float, deepest: float) -> Floats:
         """Of PLACES, if the pack was used or charged."""
         spread = min(self._noises.gap_depth + self._noises.gap_c * hours, _WIDEST)
-        reached = before.weight @ np.exp(-0.5 * ((_EITHER_WAY - before.mean[:, DEPTH, None]) / spread) ** 2)
+        depth = before.mean[:, DEPTH, None]
+        # The further below half a pack was, the likelier it is to have been charged.
+        deeper = _EITHER_WAY - depth + min(self._noises.gap_c * hours, 1) * np.maximum(2 * depth - 1, 0)
+        reached = before.weight @ np.exp(-0.5 * (deeper / spread) ** 2)
         past_full, chances = np.split(reached + 1e-30, [len(PLACES) - 1])
         chances[0] += past_full.sum() / 2
         return chances * np.where(deepest + PLACES[1] < PLACES, _BEYOND_THE_DEEPEST, 1.0)

@@ -8,6 +8,13 @@ from bmsd.arrays import Floats, Mask, clamp, mean, median
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
+from bmsd.estimation.assumptions import (
+    GUESS_STD,
+    KNOWN_CAPACITY_STD,
+    MEANINGLESS_STD,
+    TOLD_CHANCE,
+    UNKNOWN_CURRENT_C,
+)
 from bmsd.estimation.learning.cell_filter import RESISTANCE, SWING
 from bmsd.estimation.learning.export import as_profile
 from bmsd.estimation.learning.learner import Learner
@@ -22,8 +29,7 @@ from bmsd.estimation.stored import Parts, stored_as
 
 NOISES = Noises()
 
-_GUESS_CHANCE, _GUESS_STD, _TOLD_CHANCE = 0.5, 0.15, 0.99
-_UNKNOWN_CURRENT_C, _MEANINGLESS_STD = 1.0, 0.3
+_GUESS_CHANCE = 0.5
 _ALARM_V, _ALARM_V_PER_C, _ALARM_S, _ALARM_SHARE = 0.06, 0.25, 60.0, 0.25
 _CONTRADICTED_SOC = 0.1
 _TAPERED_SOC, _TAPERED_SOC_STD = 0.995, 0.01
@@ -56,9 +62,7 @@ class LearningGauge(Gauge):
         self.residual_v, self.resistance_misfit = np.full(cells, np.nan), np.zeros(cells)
         self.known = self.contradicted = self._no_cell = np.zeros(cells, dtype=bool)
         if spec.initial_soc is not None:
-            self.learner.tell(
-                ~self._no_cell, np.full(cells, spec.initial_soc), _GUESS_STD, _GUESS_CHANCE, 0.0
-            )
+            self.learner.tell(~self._no_cell, np.full(cells, spec.initial_soc), GUESS_STD, _GUESS_CHANCE, 0.0)
             self.learner.cells.unplace(~self._no_cell)
             self._unseen_std[:] = 0
         self._publish()
@@ -71,7 +75,7 @@ class LearningGauge(Gauge):
 
     @property
     def lost(self) -> Mask:
-        return self._unseen_std > _MEANINGLESS_STD
+        return self._unseen_std > MEANINGLESS_STD
 
     @property
     def is_full(self) -> bool:
@@ -101,7 +105,10 @@ class LearningGauge(Gauge):
         return clamp(self._soc + self._soc_per_charge * (0.0 if at_full else self._windows.charge), 0.0, 1.0)
 
     def step(self, step: Step) -> tuple[Event, ...]:
-        learner, windows, readings = self.learner, self._windows, step.readings
+        learner, windows, faded = self.learner, self._windows, self.learner.fade.depth_per_charge
+        # To a faded pack each current is as a larger one was, both for its count and for its resistances.
+        readings = step.readings._replace(rate_c=step.readings.rate_c * faded)
+        step = step._replace(rate_c=step.rate_c * faded, readings=readings)
         self.evidence, self.contradicted = None, self._no_cell
         if math.isnan(step.rate_c):
             self._pass_blind(step.duration_s)
@@ -149,6 +156,7 @@ class LearningGauge(Gauge):
         restarted = self._close_window(was_full, 1.0 if settled else _ALARM_SHARE * alarmed, alarmed)
         learner.span.bridge(left_by)
         learner.string.shift(-left_by)
+        learner.fade.advance(-left_by, 0.0, 0.0)
         reason: Reason | None = "rest" if settled and not self.is_full else None
         if self.is_full and not was_full:
             reason = None if learner.span.is_empty and learner.span.from_full else "full_charge"
@@ -183,7 +191,7 @@ class LearningGauge(Gauge):
         if not self._windows.is_empty or was_full != self.is_full:
             self._close_window(was_full)
             self._publish()
-        self._unseen_std = self._unseen_std + _UNKNOWN_CURRENT_C * duration_s / SECONDS_PER_HOUR
+        self._unseen_std = self._unseen_std + UNKNOWN_CURRENT_C * duration_s / SECONDS_PER_HOUR
         self.residual_v = np.full(len(self._soc), np.nan)
 
     def _close_window(self, at_full: bool, least_share: float = 0.0, alarmed: bool = False) -> Mask:
@@ -222,16 +230,19 @@ class LearningGauge(Gauge):
         self._soc, own_variance, per_depth = learner.socs(depth)
         self._soc_per_charge = per_depth * (1 + learner.cells.mean[:, SWING])
         self._soc_std = np.minimum(np.sqrt(profile.soc_variance(depth, depth_std) + own_variance), 0.5)
-        self.ratio = 1 / self._soc_per_charge
-        self.ratio_std = np.hypot(profile.capacity_std, self.ratio**2 * per_depth * learner.cells.swing_std)
+        ratio, faded = 1 / self._soc_per_charge, learner.fade.depth_per_charge
+        self.ratio = ratio / faded
+        self.ratio_std = (
+            np.hypot(profile.capacity_std, ratio**2 * per_depth * learner.cells.swing_std) / faded
+        )
         # A little slack, so that the SOH does not come and go at the limit.
-        self.known = self.ratio_std <= profile.KNOWN_STD * np.where(self.known, 1.2, 1.0)
+        self.known = self.ratio_std <= KNOWN_CAPACITY_STD * np.where(self.known, 1.2, 1.0)
         self.known &= learner.cells.swing_std < 0.8 * learner.model.noises.cell_capacity
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         if not self._windows.is_empty:
             self._close_window(self.is_full)
-        told = cells & (std <= _MEANINGLESS_STD) & np.isfinite(soc)
+        told = cells & (std <= MEANINGLESS_STD) & np.isfinite(soc)
         if 2 * np.count_nonzero(cells) > len(cells):
             self._gap_s = 0.0
             self._wall.lose_sight(math.inf)
@@ -240,7 +251,7 @@ class LearningGauge(Gauge):
                 self.learner.start_again(self._windows.trend_c)
                 self.learner.is_new = True
         if told.any():
-            self.learner.tell(told, soc, median(std[told]), _TOLD_CHANCE, self._windows.trend_c)
+            self.learner.tell(told, soc, median(std[told]), TOLD_CHANCE, self._windows.trend_c)
         self.learner.cells.unplace(cells & ~told)
         self._unseen_std = np.where(cells, np.where(told, 0.0, np.inf), self._unseen_std)
         self._publish()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.learning.pack_model import OFFSET, TERMS, Load, PackModel, design, is_charging
+from bmsd.estimation.learning.pack_model import OFFSET, SECANT, TERMS, Load, PackModel, design, is_charging
 from bmsd.estimation.learning.string_filter import StringFilter
 from bmsd.estimation.learning.windows import Window
 from bmsd.estimation.stored import Stored, stored_as
@@ -15,7 +15,7 @@ _CLOSED_DEPTH = 0.04
 _GAPS_DEPTH, _LEAST_CHARGE = 0.01, 0.06
 _OPEN_HOURS = 24.0
 """How far a count is trusted from one end of a span, when it does not meet the other."""
-_SECANT, _FOOT_OF_WALL = 0.01, 0.05
+_FOOT_OF_WALL = 0.05
 _ROBUST_PASSES = 3
 _NOISE_MEMORY, _LEAST_NOISE_SCALE = 40.0, 0.3
 
@@ -127,7 +127,7 @@ class Span(Stored):
         model, mean, covariance = self._model, string.trusted_mean, string.trusted_covariance
         terms, share = rows[:, _TERMS], rows[:, _SHARE]
         matrix = design(depth, terms)
-        slopes = (design(depth + _SECANT, terms) - design(depth - _SECANT, terms)) / (2 * _SECANT)
+        slopes = (design(depth + SECANT, terms) - design(depth - SECANT, terms)) / (2 * SECANT)
         missed_v = rows[:, _VOLTAGE] - matrix.dot(mean)
         fitted, surprise = mean, np.zeros(len(rows))
         for _ in range(_ROBUST_PASSES):

@@ -7,7 +7,9 @@ import numpy as np
 
 from bmsd.arrays import Floats, clamp
 from bmsd.cell.tables import CellTables
+from bmsd.estimation.assumptions import KNOWN_CAPACITY_STD
 from bmsd.estimation.capacity.curve_match import CurveMatch, Hints, Scale
+from bmsd.estimation.capacity.fade import FadeRegression
 from bmsd.estimation.learning import windows
 from bmsd.estimation.learning.pack_model import (
     CURVE,
@@ -17,6 +19,7 @@ from bmsd.estimation.learning.pack_model import (
     KNOTS,
     Load,
     PackModel,
+    design,
     per_term,
 )
 from bmsd.estimation.learning.string_filter import StringFilter
@@ -30,12 +33,12 @@ _SURE_DEPTH_STD, _COUNTED_DEPTH_STD = 0.08, 0.02
 _LEAST_CAPACITY_STD = 0.01
 _UNSEEN_STD_PER_SOC, _KNEE_SOC = 0.22, 0.08
 """Matching measured LFP curves with each other errs by about this much for the SOC that was never reached."""
+_BELOW_THE_STEP = 0.4
 _TYPICAL_LOAD_C = 0.2
 _LEARNING_CHARGE, _LEARNED_CHARGE = 1.0, 4.0
 
 
 class LearnedProfile(Stored):
-    KNOWN_STD = 0.06
     STORED = stored_as(
         scale="_stored_scale",
         hints="_stored_hints",
@@ -62,7 +65,7 @@ class LearnedProfile(Stored):
         self.tables = copy.copy(built_in)
         """The profile's, corrected in place as the curve is learned."""
         self._typical = loads.steady(_TYPICAL_LOAD_C)
-        self.hints = Hints()
+        self.hints, self.fade = Hints(), FadeRegression(model.noises)
         self.anchored = False
         """Whether depth 0 is the owner's finished charge."""
         self._unmatched = self._uncommitted = self._studied = self._origin_variance = self._own_variance = 0.0
@@ -70,7 +73,7 @@ class LearnedProfile(Stored):
         """At the last match: the least and the most depth, the charge studied, and the capacity's doubt."""
         self.curve_v, self._shown = model.prior_mean[CURVE].copy(), model.prior_mean.copy()
         self.scale = Scale(per_depth_variance=model.noises.capacity_below**2)
-        self.resistance_scale = 1.0
+        self._resistance_scale = 1.0
         self.progress = self._progress(np.zeros(len(SOCS)))
 
     @property
@@ -90,14 +93,20 @@ class LearnedProfile(Stored):
         self.hints = Hints(*values.tolist())
 
     @property
+    def resistance_scale(self) -> float:
+        return self._resistance_scale * self.fade.depth_per_charge
+
+    @property
     def capacity_std(self) -> float:
+        """In depth."""
         unseen = (
             _UNSEEN_STD_PER_SOC
             * (min(self.scale.soc(self.hints.deepest), 0.5) - _KNEE_SOC)
             * self._model.is_flat
         )
         least = max(min(unseen, self.hints.capacity_std), _LEAST_CAPACITY_STD)
-        return max(math.sqrt(self.scale.per_depth_variance) / self.scale.per_depth**2, least)
+        per_depth = self.scale.per_depth
+        return max(math.sqrt(self.scale.per_depth_variance) / per_depth**2, self.fade.std / per_depth, least)
 
     def soc_variance(self, depth: float, depth_std: float) -> float:
         per_depth = self.scale.per_depth
@@ -115,7 +124,7 @@ class LearnedProfile(Stored):
             return
         depth, depth_std = self._string.depth()
         hints, fade = self.hints, self._model.noises.fade_walk_per_charge * moved
-        # The extremes are let go of at the pace of a fast fade, so that they never hold an old capacity up.
+        # The extremes are slowly let go of, so that they never hold an old capacity up.
         shallowest, deepest = hints.shallowest + fade, max(hints.deepest - fade, 0.0)
         if depth_std < _SURE_DEPTH_STD or not self.anchored:
             margin = 2 * depth_std * (self.anchored or depth_std > _SURE_DEPTH_STD)
@@ -192,6 +201,25 @@ class LearnedProfile(Stored):
                 )
                 self._unmatched = _MATCH_CHARGE
 
+    def follow_fade(self, load: Load, share: float) -> None:
+        """Where the pack has been before, its own curve shows how far a charge now moves it."""
+        model, string, hints = self._model, self._string, self.hints
+        if string.by_label or self._studied < _LEARNING_CHARGE:
+            return
+        state, variance = string.likeliest[0], float(model.error_variance(np.array(0.0), load.terms))
+        if model.is_flat:
+            row = design(np.array(state[DEPTH]), load.terms)
+            state, variance = string.trusted_mean, variance + float(row @ string.trusted_covariance @ row)
+        low, depth, high = model.depths_by_voltage(load, state, variance).tolist()
+        # Lost lithium moves an LFP cell's step much further than it does its capacity.
+        top = self.scale.depth(np.array(_BELOW_THE_STEP)) if model.is_flat else KNOTS[0]
+        if low > top and hints.shallowest - _MATCH_CHARGE < depth < hints.deepest + _MATCH_CHARGE:
+            self.fade.weigh(
+                depth - load.later_charge, ((high - low) / 4) ** 2 + model.noises.error_depth**2, share
+            )
+            if not model.is_flat:  # on a plateau, only a finished charge confirms the count
+                self.fade.confirm()
+
     def hint_soc(self, depth: float, soc: float, std: float) -> None:
         if not self.anchored:
             self.hints = self.hints._replace(depth=float(depth), soc=soc, soc_std=std)
@@ -235,7 +263,7 @@ class LearnedProfile(Stored):
         learned_v, built_in_v = (
             per_term(0.5, each).dot(terms) for each in (self._shown, self._model.prior_mean)
         )
-        self.resistance_scale = float(clamp(learned_v / max(built_in_v, 1e-6), 0.3, 30.0))
+        self._resistance_scale = float(clamp(learned_v / max(built_in_v, 1e-6), 0.3, 30.0))
         self.progress = self._progress(ocv_change_v)
 
     def visited(self, soc: Floats) -> Floats:
@@ -257,7 +285,7 @@ class LearnedProfile(Stored):
         if studied < _LEARNING_CHARGE:
             advice = "The built-in curve is still in use. Use and recharge the pack as usual."
             return Learning("starting", advice, curve)
-        if capacity_std > self.KNOWN_STD:
+        if capacity_std > KNOWN_CAPACITY_STD:
             advice = (
                 "The curve is learned where the pack has been. One deeper discharge would show its capacity."
             )

@@ -15,7 +15,7 @@ from bmsd.estimation.learning.gaps import ANYWHERE, LONG_HOURS, GapHabits, bridg
 from bmsd.estimation.learning.hindsight import Span
 from bmsd.estimation.learning.learned import LearnedProfile
 from bmsd.estimation.learning.noises import Noises
-from bmsd.estimation.learning.pack_model import CURVE, KNOTS, Load, PackModel, per_term
+from bmsd.estimation.learning.pack_model import CURVE, KNOTS, OFFSET, SECANT, Load, PackModel, per_term
 from bmsd.estimation.learning.string_filter import StringFilter
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Parts, Stored, stored_as
@@ -24,7 +24,7 @@ _ANOTHER_CELL_OCV_STD_V = 0.03
 _SHORT_GAP_HOURS = 1 / 60
 _SLIP_SURPRISE, _JUST_FULL = 16.0, 0.1
 _TOP_UP_HOURS = 1.0
-_SECANT, _NEARLY_EMPTY = 0.01, 0.15
+_NEARLY_EMPTY = 0.15
 
 
 @lru_cache(maxsize=8)
@@ -45,6 +45,7 @@ class Learner(Stored):
         self.string = StringFilter(self.model)
         self.cells = (AdaptiveCellFilter if adaptive else CellFilter)(self.model, spec.channels, spec.strings)
         self.profile = LearnedProfile(self.model, match, self.string, built_in, loads)
+        self.fade = self.profile.fade
         self.span, self._habits = Span(self.model), GapHabits(noises)
         self.is_new = self.unweighed = True
         """The second is whether no voltage has been weighed lately, so that the next is all news."""
@@ -60,6 +61,7 @@ class Learner(Stored):
             "string": self.string,
             "cell_filter": self.cells,
             "learned": self.profile,
+            "fade_regression": self.fade,
             "span": self.span,
             "gap_habits": self._habits,
         }
@@ -76,6 +78,7 @@ class Learner(Stored):
         self.string.restart(self.profile.anchored)
         self.look_anywhere(rate_c)
         self.span.restart(from_full=False)
+        self.fade.discard()
         self.profile.hint_soc(0.0, 0.0, math.inf)
         self.unweighed = True
 
@@ -88,7 +91,9 @@ class Learner(Stored):
         self.string.rest_through(hours, charge, charge_std, min(hours, 1.0) * after_c / 2)
         self.span.bridge(charge)
         if hours < _SHORT_GAP_HOURS:
+            self.fade.advance(-charge, 0.0, charge_std**2)
             return False
+        self.fade.place()
         chances = self._habits.chances(self.string.mixture, hours, self.profile.hints.deepest)
         stay_chance = self._habits.stay_chance(hours)
         if hours >= LONG_HOURS and self.socs(self.string.depth()[0])[0].min() < _NEARLY_EMPTY:
@@ -102,6 +107,8 @@ class Learner(Stored):
         self.string.predict(window)
         self.cells.predict(window)
         self.span.advance(window)
+        deeper = self.string.trusted_mean[OFFSET] * window.sensed_hours - window.charge
+        self.fade.advance(deeper, window.moved, self.string.count_variance(window.moved, window.hours))
 
     def stay_full(self, hours: float, leaving: bool) -> None:
         self.string.place_at_full()
@@ -109,6 +116,7 @@ class Learner(Stored):
         self.span.topped_hours += hours
         if leaving or self.span.is_empty or self.span.topped_hours >= _TOP_UP_HOURS:
             self._end_span()
+        self.fade.place(0.0, self._noises.full_depth)
 
     def reach_wall(self, read: Mask, above_plateau_v: Floats) -> None:
         self.string.place_at_full()
@@ -120,7 +128,10 @@ class Learner(Stored):
     def _end_span(self) -> None:
         if not self.span.is_empty or not self.profile.anchored:
             if not self.doubted:
-                self._habits.judge(self.span.from_full, self.span.teach(self.string))
+                self._habits.judge(self.span.from_full, closed := self.span.teach(self.string))
+                if closed:
+                    self.fade.confirm()
+            self.fade.discard()
             self.string.restart(anchored=True)
             self.string.place_at_full()
             self.profile.anchor()
@@ -172,8 +183,11 @@ class Learner(Stored):
             ):
                 self.look_anywhere(float(means[0, windows.TREND]), 1 - noises.slip_chance * weighed_share)
                 self.slipped = True
+                if alarmed:
+                    self.fade.place()
             if not self.doubted and new_ground:
                 self.profile.look_for_knee(load)
+                self.profile.follow_fade(load, min(new_ground, share))
             self.span.add(load, self.string.is_counting)
             self.is_new = False
         return window.read & self.cells.unplaced
@@ -184,7 +198,7 @@ class Learner(Stored):
         depth = self.string.depth()[0]
         self.string.restart(anchored=False)
         self.string.branch(0.0, ANYWHERE, self._history_c(rate_c))
-        self.string.place(depth, _SECANT)
+        self.string.place(depth, SECANT)
 
     def place_cells(self, cells: Mask, window: windows.Window, per_quantity: Floats) -> None:
         means = window.means
@@ -194,6 +208,7 @@ class Learner(Stored):
             excess_v -= median(excess_v[cells])
         error_v = np.hypot(self._noises.error_v, self._noises.cell_resistance_share * polarisation_v[cells])
         self.string.shift(self.cells.place(cells, self.profile.curve_v, depth, excess_v, error_v))
+        self.fade.place()
 
     def _model_cells(
         self, later_charge: float, per_quantity: Floats, means: Floats
@@ -210,9 +225,9 @@ class Learner(Stored):
         volts = per_term(depth, state) @ per_quantity
         volts[:, windows.LOADS] *= 1 + self.cells.mean[:, RESISTANCE, None]
         depths = self.cells.depths(depth)[0]
-        fuller_v, at_v = np.interp([depths - _SECANT, depths], KNOTS, state[CURVE])
+        fuller_v, at_v = np.interp([depths - SECANT, depths], KNOTS, state[CURVE])
         volts[:, windows.ONE] += at_v - np.interp(depth, KNOTS, state[CURVE])
-        volts[:, windows.CHARGE] = (fuller_v - at_v) / _SECANT
+        volts[:, windows.CHARGE] = (fuller_v - at_v) / SECANT
         return volts
 
     def socs(self, depth: float) -> tuple[Floats, Floats, float]:
@@ -248,11 +263,11 @@ class Learner(Stored):
         """A replacement may be as worn as the string, or as good as its label."""
         new = self.cells.unplaced
         if not new.all():
-            worn = 1 - 1 / self.profile.scale.per_depth
+            worn = 1 - 1 / (self.profile.scale.per_depth * self.fade.depth_per_charge)
             self.cells.set(new, SWING, np.zeros(len(new)), math.hypot(self._noises.cell_capacity, worn))
 
     def assume_capacity(self, cells: Mask, ratio: Floats, std: Floats) -> None:
-        per_depths = 1 / np.where(cells, ratio, 1.0)
+        per_depths = 1 / np.where(cells, ratio * self.fade.depth_per_charge, 1.0)
         per_depth, common_std = mean(per_depths[cells]), mean(std[cells]) * 0.9
         self.cells.set(
             cells, SWING, per_depths / per_depth - 1, np.minimum(std[cells] * 0.4, self._noises.cell_capacity)

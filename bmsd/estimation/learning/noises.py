@@ -32,8 +32,10 @@ class Noises:
     white_share: float = 0.7
     tails: float = 4.0
     """The degrees of freedom of Student's t."""
+    first_say: float = 0.15
+    """The curve's say against the count at first, as odds."""
     spans_to_trust: float = 3.0
-    """After n spans from full to full, the curve's say against the count is (n + 1) / (n + 1 + this)."""
+    """After this many spans from full to full, those odds have grown by one."""
 
     # How a pack may differ from the built-in profile, beside what that profile itself says.
     capacity_likeliest: float = 1.03
@@ -47,6 +49,8 @@ class Noises:
     fine_v: float = 0.003
     fine_depth: float = 0.02
     """With `fine_v`, how well one cell's curve can be made to lie on another's."""
+    sloping_fine_depth: float = 0.04
+    """Those cells' knees differ twice as much as LFP's do."""
     curve_span: float = 0.2
     detail_depth: float = 0.025
     detail_v: float = 0.004
@@ -62,9 +66,15 @@ class Noises:
     resistance_share_per_k: float = 0.015
 
     # Ageing, which is how the learned profile forgets.
+    forgetting: float = 0.7
+    """The capacity regression's forgetting factor, for one capacity of charge moved."""
+    fade_most_per_charge: float = 0.006
+    """Forgetting adds no more doubt than a walk of this size."""
     fade_walk_per_charge: float = 0.002
+    """Of one cell beside the others, and of the extremes that the pack has reached."""
     curve_walk_per_charge_v: float = 0.0004
     resistance_walk_per_charge: float = 0.01
+    fast_resistance_walk_per_charge: float = 0.04
 
     # Gaps.
     gap_depth: float = 0.02
@@ -81,8 +91,5 @@ class Noises:
     cell_sensor_v: float = 0.002
     cell_resistance_share: float = 0.3
     cell_walk_per_hour: float = 0.0004
-    balancer_walk_per_hour: float = 0.005
-    string_walk_per_charge: float = 0.02
-    """Strings in parallel do not share the current evenly."""
     cell_error_share: float = 0.3
     """Most of the model's error is common to all cells."""

@@ -11,7 +11,6 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
-from bmsd.estimation.capacity.tuning import FLAT_RISE_V
 from bmsd.estimation.learning import windows
 from bmsd.estimation.learning.noises import Noises
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C
@@ -36,6 +35,8 @@ _TERM_OF_STATE[RESISTANCE_SHAPE], _TERM_OF_STATE[HYSTERESIS] = _LOAD, _BRANCH
 
 CAPACITIES = np.exp(np.linspace(np.log(0.4), np.log(1.4), 126))
 """The ratios of true to rated capacity that are considered."""
+SECANT = 0.01
+"""The least depth over which a slope is taken."""
 WALL_DEPTH, WALL_V = 0.02, 0.1
 """Within about this depth of full, an LFP cell stands anywhere up to this much above its plateau."""
 
@@ -106,8 +107,7 @@ class Load(NamedTuple):
 class PackModel:
     def __init__(self, built_in: tables.CellTables, noises: Noises, least_ocv_std_v: float) -> None:
         self.noises, self._tables = noises, built_in
-        low_v, high_v = built_in.at(np.array([0.3, 0.8]), _ROOM_C)[:, tables.OCV]
-        self.is_flat = bool(high_v - low_v < FLAT_RISE_V)
+        self.is_flat = built_in.is_flat
         """Whether the curve is a plateau that ends in a wall, so that a finished charge is a fixed point."""
         self._room = built_in.at(np.minimum(_SOCS, _TOP_OF_PLATEAU if self.is_flat else 1), _ROOM_C)
         self._room[:, tables.OCV_STD] = np.maximum(self._room[:, tables.OCV_STD], least_ocv_std_v)
@@ -123,13 +123,13 @@ class PackModel:
             self._prior(np.ones(1), np.ones(1))[1] if self.is_flat else self.prior_covariance
         )
         self.knee_v = float(self.built_in_v(np.array(_SHOULDER_SOC if self.is_flat else _KNEE_SOC)))
-        self._wander = np.zeros((SIZE, SIZE))
+        self.ageing = np.zeros((SIZE, SIZE))
+        """The covariance that one capacity of charge adds."""
         walk_v = np.full(len(KNOTS), noises.curve_walk_per_charge_v)
-        self._wander[CURVE, CURVE] = alike(walk_v, noises.detail_span)
+        self.ageing[CURVE, CURVE] = alike(walk_v, noises.detail_span)
         loads = slice(FAST_SCALE, CURVE.start)
-        self._wander[loads, loads] = (
-            self.prior_covariance[loads, loads] * noises.resistance_walk_per_charge**2
-        )
+        self.ageing[loads, loads] = self.prior_covariance[loads, loads] * noises.resistance_walk_per_charge**2
+        self.ageing[FAST_SCALE, FAST_SCALE] = noises.fast_resistance_walk_per_charge**2
 
     def built_in_v(self, soc: Floats) -> Floats:
         """Without the wall. A sloping curve goes on past full, as some chargers do."""
@@ -145,9 +145,17 @@ class PackModel:
         low, soc, high = np.interp(
             rest_v + np.array([-error_v, 0, error_v]), self._room[:, tables.OCV], _SOCS
         )
-        return soc, math.hypot(
-            self.noises.fine_depth + soc / (12 if self.is_flat else 4), (high - low) / 2, error_v / 3
+        return soc, math.hypot(  # as the measured cells' knees differ
+            self.noises.fine_depth + soc / 5, (high - low) / 2, error_v / 3
         )
+
+    def depths_by_voltage(self, load: Load, state: Floats, variance: float) -> Floats:
+        """Where that curve shows this voltage, between where it shows it two deviations higher and lower."""
+        falling_v = np.minimum.accumulate(design(KNOTS, load.terms).dot(state))
+        depths: Floats = np.interp(
+            np.array([-2, 0, 2]) * math.sqrt(variance) - load.voltage_v, -falling_v, KNOTS
+        )
+        return depths
 
     def built_in_hysteresis_v(self, soc: Floats) -> Floats:
         return np.interp(clamp(soc, 0.1, _TOP_OF_PLATEAU), _SOCS, self._room[:, tables.HYSTERESIS])
@@ -184,12 +192,6 @@ class PackModel:
             apart_v = self.built_in_v((1 - KNOTS / capacities[:, None]) / stretch) - mean[CURVE]
             covariance[CURVE, CURVE] += apart_v.T * chance @ apart_v / 3
         return mean, covariance
-
-    def ageing(self, mean: Floats) -> Floats:
-        """The covariance that one capacity of charge adds: fade shrinks the curve, and all else wanders."""
-        shrinking = np.zeros(SIZE)
-        shrinking[CURVE] = np.gradient(mean[CURVE], KNOTS) * KNOTS * self.noises.fade_walk_per_charge
-        return self._wander + np.outer(shrinking, shrinking)
 
     def terms_per_quantity(self, quantities: Floats, soc: float) -> Floats:
         """(cells, terms, quantities). The profile says how resistance changes with temperature and SOC."""

@@ -20,6 +20,7 @@ from bmsd.estimation.learning.pack_model import (
     HYSTERESIS_ERROR,
     KNOTS,
     OFFSET,
+    SECANT,
     WALL_DEPTH,
     WALL_V,
     Load,
@@ -34,9 +35,10 @@ MOST_HYPOTHESES = 12
 PLACES = np.linspace(0, 1.05, 22)
 """The depths at which a pack is looked for."""
 
-_PLACE_STD, _LEAST_SECANT = 0.03, 0.01
-_POINTS, _POINT_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-_POINT_WEIGHTS /= _POINT_WEIGHTS.sum()
+_PLACE_STD = 0.03
+# Gauss-Hermite quadrature, of five points.
+_POINTS = np.array([-1, -1, 0, 1, 1]) * np.sqrt(5 + math.sqrt(10) * np.array([1, -1, 0, -1, 1]))
+_POINT_WEIGHTS = 4.8 / (_POINTS**4 - 6 * _POINTS**2 + 3) ** 2
 _MOMENTS = np.array([_POINT_WEIGHTS, _POINT_WEIGHTS * _POINTS])
 _HISTORY_HOURS = 0.3
 _AGEING_CHARGE = 0.25
@@ -136,7 +138,7 @@ class StringFilter(Stored):
             )
         self._unaged += window.moved
         if self._unaged >= _AGEING_CHARGE:
-            ageing = self._model.ageing(self.reference) * self._unaged
+            ageing = self._model.ageing * self._unaged
             covariance += ageing
             self.trusted_covariance += ageing
             self._unaged = 0.0
@@ -145,7 +147,7 @@ class StringFilter(Stored):
             mean[:, DEPTH], 0.0 if self._model.is_flat else 2 * KNOTS[0], KNOTS[-1]
         )
         if np.count_nonzero(beyond):
-            weight *= np.exp(-np.abs(beyond) / (np.sqrt(covariance[:, DEPTH, DEPTH]) + _LEAST_SECANT)) + 1e-9
+            weight *= np.exp(-np.abs(beyond) / (np.sqrt(covariance[:, DEPTH, DEPTH]) + SECANT)) + 1e-9
             weight /= weight.sum()
             mean[:, DEPTH] -= beyond
 
@@ -171,7 +173,7 @@ class StringFilter(Stored):
         model, noises, (weight, mean, covariance) = self._model, self._noises, self.mixture
         depth, depth_variance = mean[:, DEPTH] + load.later_charge, covariance[:, DEPTH, DEPTH]
         # The line through the curve spans the depth's own doubt: a tangent would trust every wiggle.
-        width = np.sqrt(depth_variance + _LEAST_SECANT**2)
+        width = np.sqrt(depth_variance + SECANT**2)
         rows = design(depth[:, None] + width[:, None] * _POINTS, load.terms)
         points_v = rows.dot(self.reference)
         jacobian, rise = (_MOMENTS @ rows).transpose(1, 0, 2)
@@ -194,16 +196,14 @@ class StringFilter(Stored):
         surprise = innovation_v**2 / variance
         # How sharply a hypothesis predicts counts once for each stretch of the curve, however long the stay.
         on_curve = (1 + surprise / noises.tails) ** (-(noises.tails + 1) / 2)
-        on_curve *= np.sqrt(noise_variance / variance / (white_variance + line_variance) ** load.new_ground)
+        on_curve *= (noise_variance / variance) ** (min(load.new_ground / load.share, 1) / 2)
+        on_curve /= (white_variance + line_variance) ** (load.new_ground / 2)
         on_wall = model.is_flat * (innovation_v > 0) * np.exp(-np.maximum(depth, 0) / WALL_DEPTH)
         likelihood = np.maximum(on_curve, on_wall / WALL_V**load.new_ground) + 1e-100
         believed = on_curve / likelihood
         # A curve from a cycle or two may overrule the count only as far as it has earned.
-        earned = (
-            (self.closed_spans + 1) / (self.closed_spans + 1 + noises.spans_to_trust)
-            if self.is_counting
-            else 1.0
-        )
+        odds = noises.first_say + self.closed_spans / noises.spans_to_trust
+        earned = odds / (1 + odds) if self.is_counting else 1.0
         likelihood /= likelihood.max()
         weight *= np.minimum(likelihood**earned, likelihood * _MOST_BENEFIT**load.share)
         weight /= weight.sum()
@@ -268,7 +268,7 @@ class StringFilter(Stored):
         """Either the depth stands, or the pack is at one of PLACES, with these `chances`."""
         places = np.flatnonzero(chances > 1e-3 * chances.max())
         moved = self.mixture.merged().chosen([0] * len(places))
-        depth_std = np.where(self._model.is_flat & (places == 0), _LEAST_SECANT, _PLACE_STD)
+        depth_std = np.where(self._model.is_flat & (places == 0), SECANT, _PLACE_STD)
         for state, value, std in (
             (DEPTH, PLACES[places], depth_std),
             (ERROR, 0.0, 1.0),

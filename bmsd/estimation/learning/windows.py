@@ -8,10 +8,10 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
 from bmsd.cell.profile import Profile
+from bmsd.estimation.assumptions import WINDOW_S
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.stored import Stored, stored_as
 
-WINDOW_S = 300.0
 _IDLE_WINDOW_S = 1800.0
 _LEAST_CHARGE, _MOST_CHARGE = 0.007, 0.015
 _SLOW_LAGS_S = (540.0, 5400.0)

@@ -9,6 +9,14 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation import kalman
+from bmsd.estimation.assumptions import (
+    BALANCER_WALK_PER_HOUR,
+    GUESS_STD,
+    LEAST_SLOPE_V,
+    MEANINGLESS_STD,
+    TOLD_CHANCE,
+    UNKNOWN_CURRENT_C,
+)
 from bmsd.estimation.soc import start
 from bmsd.estimation.soc.model import (
     AROUND,
@@ -34,7 +42,6 @@ from bmsd.estimation.stored import Stored, stored_as
 
 LONG_GAP_S = 30.0
 """After this long without a current, the SOC is found anew."""
-_MEANINGLESS_STD = 0.3  # wider than "anywhere from empty to full"
 _LONGEST_READING_S = 60.0
 _SENSOR_NOISE_V, _LEAST_VARIANCE = 0.001, 1e-12
 _EVIDENCE_SECANT = 0.03
@@ -42,7 +49,6 @@ _EVIDENCE_ITERATIONS = 3
 _EVIDENCE_STRIDE = 0.1
 _SHAPE_TRUST = 0.5  # the shapes were learned from counting too
 _EVIDENCE_PER_POLARISATION = 0.15
-_LEAST_SLOPE_V = 1e-3
 _REFUTING_SIGMAS = 2.5
 _MOST_SHAPE = 2.0
 _MISFIT_PER_POLARISATION = 0.3
@@ -85,7 +91,7 @@ class SocFilter(Stored, ABC):
         self.mean = self.model.usual_mean.copy()
         self.covariance = self.model.prior_covariance(np.zeros(cells))
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
-        self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, self._tuning.guess_std**2)
+        self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, GUESS_STD**2)
         self.lost = np.ones(cells, dtype=bool)
         """Whether the SOC has to be found anew from the next voltage."""
         # While a cell is lost: the chance that its SOC is right all the same, and to within how much.
@@ -111,14 +117,14 @@ class SocFilter(Stored, ABC):
         std = np.minimum(np.sqrt(variance + self._std_floor**2), 0.5)
         if not np.count_nonzero(self.lost):
             return self.soc, std
-        unknown = np.where(self.lost & (variance > _MEANINGLESS_STD**2), np.nan, 0.0)
+        unknown = np.where(self.lost & (variance > MEANINGLESS_STD**2), np.nan, 0.0)
         return self.soc + unknown, std + unknown
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         """Believe it, unless the next voltage rules it out."""
         kalman.free_state(self.mean, self.covariance, cells, SOC, soc[cells], std[cells])
         self.lost[cells] = True
-        self._right_chance[cells], self._right_std[cells] = self._tuning.told_right_chance, std[cells]
+        self._right_chance[cells], self._right_std[cells] = TOLD_CHANCE, std[cells]
 
     def weigh_soc(self, cells: Mask, soc: Floats, variance: Floats) -> None:
         """Weigh in a measurement of the SOC itself. The other cells' entries may be NaN."""
@@ -131,7 +137,7 @@ class SocFilter(Stored, ABC):
         soc_noise = transition.noise_variance[:, SOC]
         self._add_learned_noise(soc_noise, duration_s)
         if balancing is not None:
-            soc_noise += balancing * (self._tuning.balancing_per_hour**2 * duration_s / SECONDS_PER_HOUR)
+            soc_noise += balancing * (BALANCER_WALK_PER_HOUR**2 * duration_s / SECONDS_PER_HOUR)
         blind_s = (self._blind_s + duration_s) * blind
         if blind_s:
             self._allow_for_gap(blind_s, transition)
@@ -164,7 +170,7 @@ class SocFilter(Stored, ABC):
             self._right_std[~self.lost] = np.sqrt(self.covariance[~self.lost, SOC, SOC])
         self._right_std += tuning.parked_drain_c * (blind_s - self._blind_s) / SECONDS_PER_HOUR
         # An unseen current persists, so the doubt grows with the whole gap, not step by step.
-        unseen_per_s = tuning.unknown_current_c / SECONDS_PER_HOUR
+        unseen_per_s = UNKNOWN_CURRENT_C / SECONDS_PER_HOUR
         room = np.maximum(1 - self.covariance[:, SOC, SOC], 0)
         transition.noise_variance[:, SOC] += np.minimum(
             unseen_per_s**2 * (blind_s**2 - self._blind_s**2), room
@@ -240,7 +246,7 @@ class SocFilter(Stored, ABC):
         soc = mean[:, SOC]
         for _ in range(_EVIDENCE_ITERATIONS):
             observation, curve_v = self.model.observe_around(mean, AROUND * _EVIDENCE_SECANT, readings)
-            slope_v = np.maximum(Secant.through(curve_v, _EVIDENCE_SECANT).slope_v, _LEAST_SLOPE_V)
+            slope_v = np.maximum(Secant.through(curve_v, _EVIDENCE_SECANT).slope_v, LEAST_SLOPE_V)
             excess = (
                 readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)
             ) / slope_v
@@ -328,10 +334,10 @@ class SocFilter(Stored, ABC):
         mean[self.lost, BRANCH_ERRORS] = tuning.history_lean * clamp(readings.rate_c[self.lost, None], -1, 1)
         if not self._seen_before:
             mean[self.lost & (np.abs(readings.rate_c) <= REST_RATE_C), HYSTERESIS] = -tuning.resting_lean
-        std = np.where(contradicted, tuning.guess_std, np.sqrt(self.covariance[:, SOC, SOC]))
+        std = np.where(contradicted, GUESS_STD, np.sqrt(self.covariance[:, SOC, SOC]))
         prior = start.prior_around(
             self.soc[cells],
-            np.where(std > _MEANINGLESS_STD, np.inf, np.hypot(std, self._std_floor))[cells],
+            np.where(std > MEANINGLESS_STD, np.inf, np.hypot(std, self._std_floor))[cells],
             (self._right_chance * ~contradicted)[cells],
             self._right_std[cells],
             tuning.guess_wrong_chance,

@@ -7,6 +7,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask
 from bmsd.estimation import kalman
+from bmsd.estimation.assumptions import STRING_WALK_PER_CHARGE
 from bmsd.estimation.capacity.estimator import CapacityEstimator
 from bmsd.estimation.soc.estimator import Gauge, Step
 from bmsd.estimation.soc.filters import FILTERS
@@ -24,7 +25,6 @@ from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Event, Reason
 from bmsd.estimation.stored import Parts
 
-_COUNTING_NOISE_OF_STRINGS = 0.02  # they do not share the current evenly
 _UNSEEN_CHARGE = 0.25
 
 
@@ -33,7 +33,7 @@ class FittedGauge(Gauge):
         guess = np.full(spec.channels, math.nan if spec.initial_soc is None else spec.initial_soc)
         tuning = Tuning()
         if spec.strings > 1:
-            tuning = replace(tuning, counting_noise=_COUNTING_NOISE_OF_STRINGS)
+            tuning = replace(tuning, counting_noise=STRING_WALK_PER_CHARGE)
         self.filter = FILTERS[filter_name](spec.profile, guess, tuning)
         self.capacity = CapacityEstimator(spec.profile, self.filter.model, spec.channels)
         self.tables = self.filter.model.tables

@@ -7,17 +7,12 @@ from bmsd.cell.equations import SECONDS_PER_DAY
 
 @dataclass(frozen=True)
 class Tuning:
-    guess_std: float = 0.15
     guess_right_chance: float = 0.1
     right_guess_std: float = 0.012
-    told_right_chance: float = 0.99
-    """That an SOC set by hand, or carried over from another config, is right."""
     parked_right_chance: float = 0.8
     """That a pack which fell silent at rest was neither charged nor used."""
     parked_drain_c: float = 0.0001
     guess_wrong_chance: float = 0.1
-    unknown_current_c: float = 1.0
-    """Standard deviation of the current in a gap."""
     history_std_c: float = 0.08
     """Standard deviation of the current before the first reading, beside that reading's own."""
     history_lean: float = 0.3
@@ -32,8 +27,6 @@ class Tuning:
     """SOC's random walk over one capacity of charge moved."""
     drift_per_hour: float = 0.0003
     """SOC's random walk over an hour: self-discharge and balancers."""
-    balancing_per_hour: float = 0.005
-    """The same while a cell's balancer is known to be on."""
     capacity_std: float = 0.063
     capacity_span: float = 5.0
     offset_std_c: float = 0.0087

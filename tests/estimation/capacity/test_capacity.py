@@ -104,7 +104,7 @@ def test_a_restart_of_the_soc_filter_by_a_few_points_does_not_break_the_span(nmc
                 event.reason == "contradiction"
                 for event in engine.step(sample(ocv(nmc, soc_after), -5.0, 10)).events
             ):
-                return engine.snapshot().cell["capacity_spans.covariance"][0, 0, 0] < 0.1
+                return engine.snapshot().cell["capacity_curve.covariance"][0, 0, 0] < 0.1
         return None
 
     tight = [[0.002] * len(nmc.soc)] * len(nmc.temperature_c)
@@ -118,7 +118,7 @@ def test_a_pack_that_wakes_idle_and_full_begins_a_span_at_once(profile, soc, cur
     engine = Engine(PackSpec(profile, 100, 1))
     for _ in range(2):
         engine.step(sample(ocv(profile, soc), current_a))
-        assert (engine.snapshot().cell["capacity_spans.covariance"][0, 0, 0] < 0.02**2) == found
+        assert (engine.snapshot().cell["capacity_curve.covariance"][0, 0, 0] < 0.02**2) == found
         engine.pass_time(7200)
 
 
