@@ -4,6 +4,8 @@ WINDOW_S = 300.0
 """The capacity is updated once in this time."""
 KNOWN_CAPACITY_STD = 0.06
 """An SOH is published once its deviation is this small."""
+SHOULDER_SOC = 0.27
+"""Below it an LFP curve slopes, and is much alike in new and worn cells."""
 
 GUESS_STD = 0.15
 TOLD_CHANCE = 0.99

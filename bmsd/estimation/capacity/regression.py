@@ -14,7 +14,7 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.profile import Profile
 from bmsd.cell.tables import CellTables
 from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import LEAST_SLOPE_V, MEANINGLESS_STD, OUTLIER_SIGMAS
+from bmsd.estimation.assumptions import LEAST_SLOPE_V, MEANINGLESS_STD, OUTLIER_SIGMAS, SHOULDER_SOC
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.voltage import (
     CURVE_ERRORS,
@@ -85,6 +85,11 @@ class Regression(Stored):
 
     @property
     def window_weight(self) -> Floats:
+        on_plateau = self._loses_top & (self.mean[:, SOC] > SHOULDER_SOC)
+        return np.minimum(self._spanless, np.where(on_plateau, tuning.WINDOWS_ON_A_PLATEAU, 1.0))
+
+    @property
+    def _spanless(self) -> Floats:
         return 1 / (1 + self._span_seen / tuning.WINDOWS_BESIDE_A_SPAN)
 
     @property
@@ -196,9 +201,8 @@ class Regression(Stored):
         # This much of the sensor's true offset is still in the estimate.
         per_offset = self.covariance[:, SOC_PER_CHARGE, OFFSET] / tuning.OFFSET_STD_C**2 * ratio**2
         variance += (tuning.ROGUE_OFFSET_STD_C * per_offset) ** 2
-        least_std = tuning.FLAT_CURVE_STD if self._loses_top else tuning.CURVE_STD
-        curve_variance = least_std**2 + (tuning.CURVE_STD_PER_FADE * (1 - ratio)) ** 2
-        variance += tuning.LEAST_STD**2 + curve_variance * self.window_weight
+        curve_variance = tuning.CURVE_STD**2 + (tuning.CURVE_STD_PER_FADE * (1 - ratio)) ** 2
+        variance += tuning.LEAST_STD**2 + curve_variance * self._spanless
         return ratio, np.minimum(np.sqrt(variance), tuning.PRIOR_STD)
 
     def _fade(self) -> Floats:

@@ -15,7 +15,8 @@ CURVE_STD, CURVE_STD_PER_FADE = 0.008, 0.21
 
 # Lithium that an LFP cell loses cuts its curve off at the top and leaves the rest as it was, so only a span
 # from full down to the slope near empty shows it.
-FLAT_CURVE_STD = 0.028
+WINDOWS_ON_A_PLATEAU = 0.03
+"""Their weight, beside rests and finished charges."""
 LOST_TOP_STD = 0.075
 """The part of PRIOR_STD that is lost in that way, rather than by the whole curve shrinking."""
 LOST_TOP_NOISE = 0.005

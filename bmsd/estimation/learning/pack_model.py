@@ -11,6 +11,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
+from bmsd.estimation.assumptions import SHOULDER_SOC
 from bmsd.estimation.learning import windows
 from bmsd.estimation.learning.noises import Noises
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C
@@ -42,7 +43,7 @@ WALL_DEPTH, WALL_V = 0.02, 0.1
 
 _STEP, _IDLE_V = 0.001, 0.002
 _SOCS = np.linspace(0, 1, 201)
-_TOP_OF_PLATEAU, _SHOULDER_SOC, _KNEE_SOC = 0.95, 0.27, 0.08
+_TOP_OF_PLATEAU, _KNEE_SOC = 0.95, 0.08
 _ROOM_C = np.array(ASSUMED_TEMPERATURE_C)
 
 
@@ -122,7 +123,7 @@ class PackModel:
         self.label_covariance = (
             self._prior(np.ones(1), np.ones(1))[1] if self.is_flat else self.prior_covariance
         )
-        self.knee_v = float(self.built_in_v(np.array(_SHOULDER_SOC if self.is_flat else _KNEE_SOC)))
+        self.knee_v = float(self.built_in_v(np.array(SHOULDER_SOC if self.is_flat else _KNEE_SOC)))
         self.ageing = np.zeros((SIZE, SIZE))
         """The covariance that one capacity of charge adds."""
         walk_v = np.full(len(KNOTS), noises.curve_walk_per_charge_v)
