@@ -194,7 +194,7 @@ class LearnedProfile(Stored):
         if not self._string.by_label and (left := self._model.left_in_knee(load, per_term(depth, state))):
             std = math.hypot(left[1], math.sqrt(covariance[DEPTH, DEPTH]) * self.anchored)
             if std < 1.5 * hints.empty_std:  # the readings of one approach err alike, so the best one stands
-                empty = depth + left[0] / self.scale.per_depth
+                empty = max(depth + left[0] / self.scale.per_depth, hints.deepest)
                 share = 1 / (1 + (std / hints.empty_std) ** 4)
                 self.hints = hints._replace(
                     empty=hints.empty + share * (empty - hints.empty), empty_std=min(std, hints.empty_std)

@@ -142,7 +142,7 @@ class PackModel:
         rest_v = load.voltage_v - volts_per_term[:_ONE].dot(load.terms[:_ONE])
         if rest_v >= self.knee_v:
             return None
-        error_v = 3 * math.sqrt(self.error_variance(np.array(0.0), load.terms))
+        error_v = math.sqrt(9 * self.error_variance(np.array(0.0), load.terms) + self.noises.level_v**2)
         low, soc, high = np.interp(
             rest_v + np.array([-error_v, 0, error_v]), self._room[:, tables.OCV], _SOCS
         )
