@@ -63,6 +63,13 @@ def test_a_gauge_saved_in_the_first_format_loads(caplog):
     assert state.cells.soc == pytest.approx([0.685, 0.676], abs=0.002)
 
 
+def test_a_gauge_that_learned_its_pack_in_release_0_2_0_goes_on_from_there(caplog):
+    state = bmsd.Gauge.load((DATA / "gauge-v1-learned.bin").read_bytes()).step(60, -15, [3.29, 3.29], [25])
+    assert not caplog.records
+    assert (state.soc, state.soh) == pytest.approx((0.6895, 0.86), abs=0.001)
+    assert state.learning.stage == "learning"
+
+
 def test_an_impossible_reading_is_unknown_and_so_is_the_soc_after_a_long_gap():
     gauge = bmsd.Gauge("nmc", np.float32(100), np.int64(2))
     gauge.step(**STEP)

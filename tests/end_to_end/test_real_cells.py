@@ -26,6 +26,34 @@ def test_score(tmp_path):
         assert std <= 2 * limit + 1
 
 
+def test_cells_that_were_left_out_of_their_built_in_profile(tmp_path):
+    library, results = shared("library"), tmp_path / "score.json"
+    limits = {("eve_lf280", "nameplate"): 2.8, ("eve_lf280", "learned"): 1.1, ("lg_m50t", "nameplate"): 3.2}
+    build = [sys.executable, "-m", "tools.build_profiles", shared("cells"), library, "--left-out", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    command = [sys.executable, ROOT / "benchmarks/score.py", "label", "--cells", library, "--json", results]
+    command += ["--left-out", tmp_path, "--bmsd", shlex.join(BMSD), "--set=eve_lf280", "--set=lg_m50t"]
+    subprocess.run(command, check=True)
+    for key, limit in limits.items():
+        group = [each for each in json.loads(results.read_text()) if (each["group"], each["scenario"]) == key]
+        assert np.mean([each["rmse"] for each in group]) <= limit
+        assert np.mean([each["covered"] for each in group]) >= 0.85
+
+
+def test_a_real_cells_fade_is_followed_from_its_label_alone(tmp_path):
+    folder, states = shared("cells/nasa_b0006"), tmp_path / "states.csv"
+    ends_s, true_ah = np.loadtxt(folder / "nasa_b0006.capacity.csv", delimiter=",", skiprows=1)[3:40].T
+    rows = np.genfromtxt(folder / "nasa_b0006.csv.gz", delimiter=",", skip_header=1, usecols=range(4))
+    header = "time_s,current_a,voltage_v,temperature_c"
+    np.savetxt(
+        tmp_path / "life.csv", rows[rows[:, 0] <= ends_s[-1]], "%.10g", ",", header=header, comments=""
+    )
+    bmsd("replay", tmp_path / "life.csv", "--cell", "lco", "--capacity-ah", 2, "--step", 60, "--out", states)
+    time_s, found_ah = np.array([(row["time_s"], row["capacity_ah"]) for row in read_csv(states)], float).T
+    assert true_ah[-1] < 0.9 * true_ah[0]
+    assert np.abs(np.interp(ends_s, time_s, found_ah) - true_ah).mean() / true_ah[0] <= 0.04
+
+
 def test_the_error_bar_holds_with_a_profile_from_a_slow_run_and_pulses_alone(tmp_path):
     folder, profile, states = shared("cells/lg_hg2"), tmp_path / "cell.json", tmp_path / "states.csv"
     records = folder / "ocv_25c.csv.gz", folder / "hppc_25c.csv.gz"
@@ -51,7 +79,7 @@ def test_capacity_follows_a_real_cell_through_a_stretch_of_its_life(tmp_path):
     assert len(seen) >= 5
     assert true_ah[seen].max() < 0.9 * true_ah[0]
     at = np.searchsorted(rows[:, 0], ends_s[seen], side="right") - 1
-    assert np.abs(found_ah[at] - true_ah[seen]).mean() / true_ah[0] <= 0.008
+    assert np.abs(found_ah[at] - true_ah[seen]).mean() / true_ah[0] <= 0.0029
 
 
 def test_a_full_cells_surplus_voltage_is_not_learned_as_an_offset(tmp_path):

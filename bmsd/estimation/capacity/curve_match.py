@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.learning.pack_model import CAPACITIES, CURVE, KNOTS, WALL_V, PackModel, alike
+from bmsd.estimation.learning.pack_model import CAPACITIES, CURVE, KNOTS, PackModel, alike
 
 _SHIFTS = np.linspace(-0.18, 0.36, 28)
 _TOP_STD = 0.3
@@ -121,7 +121,4 @@ class CurveMatch:
         )
         if not model.is_flat:
             return fine + model.between_cells(soc)
-        # What is learned near full has some of the wall in it.
-        wall = np.diag(np.where(KNOTS < _FINE_SPAN, WALL_V / 2, 0.0) ** 2)
-        unlike: Floats = fine + wall + alike(noises.plateau_v * ones, noises.curve_span) + noises.level_v**2
-        return unlike
+        return fine + alike(noises.plateau_v * ones, noises.curve_span) + noises.level_v**2

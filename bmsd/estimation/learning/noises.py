@@ -32,7 +32,7 @@ class Noises:
     white_share: float = 0.7
     tails: float = 4.0
     """The degrees of freedom of Student's t."""
-    first_say: float = 0.15
+    first_say: float = 0.07
     """The curve's say against the count at first, as odds."""
     spans_to_trust: float = 3.0
     """After this many spans from full to full, those odds have grown by one."""

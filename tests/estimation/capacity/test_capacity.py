@@ -9,6 +9,7 @@ import pytest
 from bmsd.cell.equations import transfer_shape
 from bmsd.cell.profile import load_profile
 from bmsd.cell.tables import BRANCHES, HYSTERESIS, OCV, OHMIC, TRANSFER, CellTables
+from bmsd.estimation.capacity.voltage import SOC_PER_CHARGE
 from bmsd.estimation.engine import Engine
 from bmsd.estimation.spec import PackSpec
 from bmsd.simulators.pack import DAY_S, Scenario, VirtualPack
@@ -59,6 +60,26 @@ def test_follows_ageing(profile):
         pack.cells.capacity_ah = pack.cells.capacity_ah - 0.5
         cells = last_cells(engine, cycles(pack, 1, 0.25, 0.85))
     assert cells.capacity_ah == pytest.approx(pack.cells.capacity_ah, abs=2)
+
+
+def test_spans_from_full_to_empty_follow_a_sudden_loss_at_once(profile):
+    pack, engine = rig(profile, health=(0.9, 0.9), soc_spread=0, current_offset_c=0)
+    for loss_ah in (0, 0, 3):
+        pack.cells.capacity_ah = pack.cells.capacity_ah - loss_ah
+        cells = last_cells(engine, charge_fully(pack, 0.3, 120), move_to(pack, 0, 0.5, 60))
+    assert cells.capacity_ah == pytest.approx(pack.cells.capacity_ah, abs=1.1)
+
+
+def test_the_capacity_of_a_store_with_two_regressions_is_kept(profile):
+    pack, engine = rig(profile, health=(0.8, 0.8))
+    last_cells(engine, cycles(pack, 3, 0.2, 0.9))
+    old = engine.snapshot()
+    del old.cell["capacity_curve.last_end"], old.cell["capacity_curve.span_seen"]
+    old.cell["capacity_curve.mean"][:, SOC_PER_CHARGE] = 1 / 0.9
+    _, engine = rig(profile)
+    assert engine.restore(old) == []
+    cells = last_cells(engine, move_to(pack, 0.75, 0.3, 300), hold(pack, 0, 3 * 3600, 300))
+    assert cells.soh == pytest.approx([0.8] * 3, abs=0.005)
 
 
 def test_shallow_cycles_leave_it_unknown_however_many(nmc):

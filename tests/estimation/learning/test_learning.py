@@ -128,6 +128,28 @@ def test_after_an_outage_the_learned_curve_finds_the_pack(taught):
     assert abs(errors[0]) < 200 * taught.states[0].soc_std
 
 
+def test_a_long_rest_after_a_gap_is_no_evidence_against_the_count(taught):
+    before = taught.run(move_to(taught.pack, 0.55, 0.15, 300), hold(taught.pack, 0, 3600, 1800))[-1]
+    taught.unseen(hold(taught.pack, 0, 5 * 3600, 3600))
+    assert np.abs(taught.run(hold(taught.pack, 0, 2 * DAY_S, 1800)) - before).max() < 0.25
+
+
+def test_a_pack_that_was_left_nearly_empty_has_probably_been_charged(taught):
+    taught.run(move_to(taught.pack, 0.1, 0.15, 300))
+    taught.unseen(move_to(taught.pack, 0.95, 0.15, 300), hold(taught.pack, 0, 3600, 1800))
+    assert np.abs(taught.run(hold(taught.pack, -10, 900, 300))).mean() < 16
+
+
+def test_cells_are_not_told_apart_while_the_string_is_adrift():
+    rig = filled(replace(CELL, cells=5, health=(0.9, 1.0)))
+    rig.cycle(0.25), rig.cycle(0.3)
+    rig.run(move_to(rig.pack, 0.85, 0.15, 300))
+    before_ah = rig.state.capacity_ah
+    rig.unseen(move_to(rig.pack, 0.6, 0.05, 300))
+    rig.run(hold(rig.pack, 0, 12 * 3600, 900))
+    assert rig.state.capacity_ah == pytest.approx(before_ah, abs=0.1)
+
+
 def test_gaps_that_proved_empty_are_trusted_more():
     def doubt_after(parked_nights):
         rig = filled()
@@ -178,6 +200,31 @@ def test_the_capacity_follows_ageing(taught):
         taught.pack.cells.capacity_ah = taught.pack.cells.capacity_ah * 0.995
         taught.cycle(0.03)
     assert taught.state.soh == pytest.approx(0.85 * 0.995**14, abs=0.03)
+
+
+def test_fade_shows_on_the_lower_shoulder_too(taught):
+    before = taught.state.soh
+    for _ in range(14):
+        taught.pack.cells.capacity_ah = taught.pack.cells.capacity_ah * 0.995
+        taught.cycle(0.2)
+    assert taught.state.soh / before == pytest.approx(0.995**14, abs=0.045)
+
+
+def test_fade_is_followed_in_a_nickel_pack_that_is_never_full_or_empty():
+    rig = Rig(replace(CELL, chemistry="nmc", health=(1, 1)))
+    rig.run(daily_cycles(rig.pack, 3, 0.3, 0.85, 900))
+    before_ah = rig.state.capacity_ah
+    for _ in range(24):
+        rig.pack.cells.capacity_ah = rig.pack.cells.capacity_ah * 0.995
+        rig.run(daily_cycles(rig.pack, 1, 0.3, 0.85, 900))
+    assert rig.state.capacity_ah / before_ah == pytest.approx(0.995**24, abs=0.01)
+
+
+def test_the_capacity_grows_unsure_while_no_cycle_shows_it(taught):
+    before_ah = taught.state.capacity_std_ah
+    for _ in range(12):
+        taught.cycle(0.5)
+    assert taught.state.capacity_std_ah > 1.3 * before_ah
 
 
 def test_a_nickel_pack_that_is_never_full_is_learned_too():
