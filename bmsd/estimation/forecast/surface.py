@@ -57,4 +57,5 @@ class Surface:
             start_v, end_v = (self._tables.at(place, temperature_c, _OCV)[..., 0] for place in (start, end))
             return SIGNS * (end_v + _PAST_KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc)) - start_v)
 
-        return np.maximum(change_v(soc), change_v(soc + SIGNS * soc_doubt))
+        worse_v: Floats = np.maximum(change_v(soc), change_v(soc + SIGNS * soc_doubt))
+        return worse_v
