@@ -51,6 +51,7 @@ class LearnedProfile(Stored):
         shown_facts="_shown_facts",
         origin_variance="_origin_variance",
         own_variance="_own_variance",
+        since_knee="_since_knee",
     )
 
     def __init__(
@@ -69,6 +70,7 @@ class LearnedProfile(Stored):
         self.anchored = False
         """Whether depth 0 is the owner's finished charge."""
         self._unmatched = self._uncommitted = self._studied = self._origin_variance = self._own_variance = 0.0
+        self._since_knee = 0.0
         self._shown_facts = np.array([1.0, 0.0, 0.0, 1.0])
         """At the last match: the least and the most depth, the charge studied, and the capacity's doubt."""
         self.curve_v, self._shown = model.prior_mean[CURVE].copy(), model.prior_mean.copy()
@@ -105,8 +107,9 @@ class LearnedProfile(Stored):
             * self._model.is_flat
         )
         least = max(min(unseen, self.hints.capacity_std), _LEAST_CAPACITY_STD)
-        per_depth = self.scale.per_depth
-        return max(math.sqrt(self.scale.per_depth_variance) / per_depth**2, self.fade.std / per_depth, least)
+        per_depth, hidden = self.scale.per_depth, self._model.noises.hidden_fade_per_charge * self._since_knee
+        fade_std = max(self.fade.std, min(hidden, self._model.noises.capacity_below))
+        return max(math.sqrt(self.scale.per_depth_variance) / per_depth**2, fade_std / per_depth, least)
 
     def soc_variance(self, depth: float, depth_std: float) -> float:
         per_depth = self.scale.per_depth
@@ -138,6 +141,7 @@ class LearnedProfile(Stored):
             capacity_std=hints.capacity_std + walk,
         )
         self._studied += moved
+        self._since_knee += moved
         self._uncommitted += moved
         # Most is to be learned where the pack has not been.
         reach = _MATCH_CHARGE + 2 * depth_std
@@ -199,7 +203,7 @@ class LearnedProfile(Stored):
                 self.hints = hints._replace(
                     empty=hints.empty + share * (empty - hints.empty), empty_std=min(std, hints.empty_std)
                 )
-                self._unmatched = _MATCH_CHARGE
+                self._unmatched, self._since_knee = _MATCH_CHARGE, 0.0
 
     def follow_fade(self, load: Load, share: float) -> None:
         """Where the pack has been before, its own curve shows how far a charge now moves it."""

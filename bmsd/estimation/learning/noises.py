@@ -70,6 +70,8 @@ class Noises:
     """The capacity regression's forgetting factor, for one capacity of charge moved."""
     fade_most_per_charge: float = 0.006
     """Forgetting adds no more doubt than a walk of this size."""
+    hidden_fade_per_charge: float = 0.0002
+    """Until the knee is seen again, slow fade can pass for a change of the curve. This one adds up."""
     fade_walk_per_charge: float = 0.002
     """Of one cell beside the others, and of the extremes that the pack has reached."""
     curve_walk_per_charge_v: float = 0.0004

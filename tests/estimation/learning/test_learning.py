@@ -178,7 +178,8 @@ def test_the_sensors_offset_is_learned_from_full_to_full(reads_a):
 
 def test_a_span_with_a_faulty_sensor_teaches_nothing(taught):
     def trusted():
-        return taught.engine.snapshot().pack["string.trusted_mean"][FAST_SCALE:]
+        pack = taught.engine.snapshot().pack
+        return np.append(pack["string.trusted_mean"][FAST_SCALE:], pack["fade_regression.depth_per_charge"])
 
     taught.run(hold(taught.pack, -10, 900, 300))
     before, soh = trusted(), taught.state.soh
@@ -225,6 +226,19 @@ def test_the_capacity_grows_unsure_while_no_cycle_shows_it(taught):
     for _ in range(12):
         taught.cycle(0.5)
     assert taught.state.capacity_std_ah > 1.3 * before_ah
+
+
+def test_after_years_without_a_deep_discharge_the_soh_is_unknown_until_the_next():
+    rig = filled(replace(CELL, chemistry="nmc"))
+    rig.run(daily_cycles(rig.pack, 2, 0.03, 1, 900), move_to(rig.pack, 0.8, 0.15, 900))
+    aged = rig.engine.snapshot()
+    aged.pack["learned.since_knee"] += 500
+    rig.engine.restore(aged)
+    rig.run(move_to(rig.pack, 0.3, 0.15, 900))
+    assert math.isnan(rig.state.soh)
+    assert "deeper discharge" in rig.state.learning.advice
+    rig.run(move_to(rig.pack, 0.01, 0.15, 300))
+    assert rig.state.soh == pytest.approx(0.85, abs=0.03)
 
 
 def test_a_nickel_pack_that_is_never_full_is_learned_too():
