@@ -183,7 +183,7 @@ def test_a_span_with_a_faulty_sensor_teaches_nothing(taught):
 
     taught.run(hold(taught.pack, -10, 900, 300))
     before, soh = trusted(), taught.state.soh
-    taught.run(move_to(taught.pack, 0.3, 0.15, 300), gain=0.7)
+    taught.run(move_to(taught.pack, 0.15, 0.15, 300), gain=0.8)
     taught.run(charge_fully(taught.pack, 0.15, 300), hold(taught.pack, -10, 900, 300))
     assert taught.state.soh == pytest.approx(soh, abs=0.01)
     assert trusted() == pytest.approx(before)
