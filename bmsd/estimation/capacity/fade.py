@@ -63,5 +63,5 @@ class FadeRegression(Stored):
         """`share` is how much of an independent reading this is."""
         cross, miss = self._covariance[_DEPTH], depth - self._mean[_DEPTH]
         variance *= max(miss**2 / (cross[_DEPTH] + variance) / self._noises.tails, 1)
-        gain = cross / (cross[_DEPTH] + variance / share)
+        gain = cross * share / (cross[_DEPTH] * share + variance)
         self._mean, self._covariance = self._mean + gain * miss, self._covariance - np.outer(gain, cross)

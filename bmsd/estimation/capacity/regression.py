@@ -14,7 +14,13 @@ from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.profile import Profile
 from bmsd.cell.tables import CellTables
 from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import LEAST_SLOPE_V, MEANINGLESS_STD, OUTLIER_SIGMAS, SHOULDER_SOC
+from bmsd.estimation.assumptions import (
+    LEAST_SLOPE_V,
+    MEANINGLESS_STD,
+    OUTLIER_SIGMAS,
+    SHOULDER_SOC,
+    UNSEEN_DRAIN_C,
+)
 from bmsd.estimation.capacity import tuning
 from bmsd.estimation.capacity.voltage import (
     CURVE_ERRORS,
@@ -121,7 +127,7 @@ class Regression(Stored):
         matrix[:, SOC, SOC_PER_CHARGE], matrix[:, SOC, OFFSET] = charge, -hours
         noise = self._usual_variance(self._fade()) * (1 - kept**2)
         noise[:, SOC] = tuning.COUNTING_NOISE**2 * moved + tuning.LEAK_NOISE_PER_HOUR**2 * hours
-        noise[:, SOC] += (tuning.UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
+        noise[:, SOC] += (UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
         fade_noise = tuning.FADE_NOISE + tuning.FADE_NOISE_OF_SPANS * self._span_seen * (not self._loses_top)
         variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE]
         noise[:, SOC_PER_CHARGE] = kalman.forgotten(variance, tuning.FORGETTING, moved, fade_noise)

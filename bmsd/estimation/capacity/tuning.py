@@ -31,8 +31,6 @@ ROGUE_OFFSET_STD_C = 0.01
 OFFSET_WANDER_C_PER_HOUR = 1e-5
 COUNTING_NOISE = 0.003
 LEAK_NOISE_PER_HOUR = 0.0003
-UNSEEN_DRAIN_C = 0.001
-"""What a sensor may miss in a pack that has been idle for over a day."""
 
 # What may be lastingly unlike the profile, and the charge moved after which it may be unlike it anew.
 FAST_RESISTANCE_STD = 0.37

@@ -55,7 +55,9 @@ class Surface:
             start = clamp(start + self.lead * slowdown, 0.0, 1.0)
             end = start + reach
             start_v, end_v = (self._tables.at(place, temperature_c, _OCV)[..., 0] for place in (start, end))
-            return SIGNS * (end_v + _PAST_KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc)) - start_v)
+            end_v += _PAST_KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc))
+            moved_v: Floats = SIGNS * (end_v - start_v)
+            return moved_v
 
         worse_v: Floats = np.maximum(change_v(soc), change_v(soc + SIGNS * soc_doubt))
         return worse_v

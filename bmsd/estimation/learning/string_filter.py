@@ -10,6 +10,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, clamp
 from bmsd.estimation import kalman
+from bmsd.estimation.assumptions import UNSEEN_DRAIN_C
 from bmsd.estimation.learning.mixture import Mixture, median_and_spread
 from bmsd.estimation.learning.pack_model import (
     CURVE,
@@ -40,7 +41,7 @@ _PLACE_STD = 0.03
 _POINTS = np.array([-1, -1, 0, 1, 1]) * np.sqrt(5 + math.sqrt(10) * np.array([1, -1, 0, -1, 1]))
 _POINT_WEIGHTS = 4.8 / (_POINTS**4 - 6 * _POINTS**2 + 3) ** 2
 _MOMENTS = np.array([_POINT_WEIGHTS, _POINT_WEIGHTS * _POINTS])
-_HISTORY_HOURS = 0.3
+_HISTORY_HOURS, _OVERNIGHT_HOURS = 0.3, 24.0
 _AGEING_CHARGE = 0.25
 _SAME_DEPTH, _MOST_BENEFIT = 0.08, 30.0
 _COUNT = slice(DEPTH, OFFSET + 1)
@@ -65,6 +66,8 @@ class StringFilter(Stored):
         counted="_counted",
         is_counting="is_counting",
         unaged="_unaged",
+        zero_hours="_zero_hours",
+        idle_depth="_idle_depth",
     )
 
     def __init__(self, model: PackModel) -> None:
@@ -82,7 +85,7 @@ class StringFilter(Stored):
         self.closed_spans = self._counted = 0.0
         self.is_counting = False
         """Whether the depth still rests on the count from an LFP pack's finished charge."""
-        self._unaged = 0.0
+        self._unaged = self._zero_hours = self._idle_depth = 0.0
 
     @property
     def _stored_weight(self) -> Floats:
@@ -129,6 +132,7 @@ class StringFilter(Stored):
         self._age_errors(hours, window.moved)
         covariance[:, DEPTH, DEPTH] += self.count_variance(window.moved, hours)
         covariance[:, DEPTH, DEPTH] += noises.label_walk_per_charge**2 * window.moved * self.by_label
+        self._allow_for_hidden_load(window)
         for each in (covariance, self.trusted_covariance):
             wandered = each[..., OFFSET, OFFSET] + noises.offset_walk_per_hour_c**2 * hours
             each[..., OFFSET, OFFSET] = clamp(
@@ -150,6 +154,18 @@ class StringFilter(Stored):
             weight *= np.exp(-np.abs(beyond) / (np.sqrt(covariance[:, DEPTH, DEPTH]) + SECANT)) + 1e-9
             weight /= weight.sum()
             mean[:, DEPTH] -= beyond
+
+    def _allow_for_hidden_load(self, window: Window) -> None:
+        """A current that reads exactly zero for days may hide a load in the sensor's dead band."""
+        _, mean, covariance = self.mixture
+        self._zero_hours = (self._zero_hours + window.hours) * (not window.sensed_hours)
+        hidden_hours = self._zero_hours - _OVERNIGHT_HOURS
+        if hidden_hours <= 0:
+            self._idle_depth = float(mean[:, DEPTH].min())
+            return
+        # The load lasts, so the doubt grows with the whole time. It never fills the pack.
+        covariance[:, DEPTH, DEPTH] += 2 * UNSEEN_DRAIN_C**2 * hidden_hours * window.hours
+        mean[:, DEPTH] = np.maximum(mean[:, DEPTH], self._idle_depth)
 
     def count_variance(self, moved: float, hours: float) -> float:
         return self._noises.count_walk_per_charge**2 * moved + self._noises.count_walk_per_hour**2 * hours
@@ -244,7 +260,7 @@ class StringFilter(Stored):
         self.by_label = by_label
 
     def place(self, depth: float, std: float) -> None:
-        self.mixture = self.mixture.merged()
+        self.mixture, self._zero_hours = self.mixture.merged(), 0.0
         kalman.free_state(*self.mixture[1:], np.ones(1, bool), DEPTH, depth, std)
 
     def shift(self, depth: float) -> None:
@@ -266,6 +282,7 @@ class StringFilter(Stored):
 
     def branch(self, stay_chance: float, chances: Floats, history_c: float) -> None:
         """Either the depth stands, or the pack is at one of PLACES, with these `chances`."""
+        self._zero_hours = 0.0
         places = np.flatnonzero(chances > 1e-3 * chances.max())
         moved = self.mixture.merged().chosen([0] * len(places))
         depth_std = np.where(self._model.is_flat & (places == 0), SECANT, _PLACE_STD)

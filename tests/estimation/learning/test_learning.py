@@ -134,6 +134,21 @@ def test_a_long_rest_after_a_gap_is_no_evidence_against_the_count(taught):
     assert np.abs(taught.run(hold(taught.pack, 0, 2 * DAY_S, 1800)) - before).max() < 0.25
 
 
+@pytest.mark.parametrize(
+    ("chemistry", "load_a", "limit"), [("nmc", 0.14, 3), ("lfp", 0.14, 30), ("lfp", 0.0, 2)]
+)
+def test_a_week_in_the_sensors_dead_band_may_hide_a_load(chemistry, load_a, limit):
+    rig = filled(replace(CELL, chemistry=chemistry, health=(1, 1), faults=Faults(dead_band_a=0.18)))
+    rig.cycle(0.25), rig.cycle(0.25)
+    rig.run(move_to(rig.pack, 0.8, 0.15, 300))
+    error = rig.run(hold(rig.pack, -load_a, 7 * DAY_S, 1800))[-1]
+    assert abs(error) < min(limit, 250 * rig.state.soc_std)
+    soc = rig.state.soc
+    rig.run(hold(rig.pack, -load_a, 7 * DAY_S, 1800))
+    assert rig.state.soc < soc + 0.01
+    assert [alert.kind for alert in rig.state.findings.alerts] == ["hidden_load"] * bool(load_a)
+
+
 def test_a_pack_that_was_left_nearly_empty_has_probably_been_charged(taught):
     taught.run(move_to(taught.pack, 0.1, 0.15, 300))
     taught.unseen(move_to(taught.pack, 0.95, 0.15, 300), hold(taught.pack, 0, 3600, 1800))
