@@ -109,6 +109,11 @@ class Pack(threading.Thread):
                     flag = socket.CAN_EFF_FLAG if len(identifier) > 3 else 0
                     self.send(int(identifier, 16) | flag, bytes.fromhex(data))
 
+    def between_frames(self, command):
+        """A frame that is sent while the interface changes its state can be lost without an error."""
+        with self.lock:
+            sh(command)
+
     def check_that_nobody_else_sent(self):
         with self.lock:
             assert 0 < self.sent == int(Path("/sys/class/net/vcan0/statistics/tx_packets").read_text())
@@ -191,16 +196,16 @@ def counts_error_frames_and_reads_on_after_bus_off():
 
 
 def outlives_an_interface_that_is_set_down():
-    sh("ip link set vcan0 down")
+    pack.between_frames("ip link set vcan0 down")
     wait_until_pack_is("offline")
     wait_until(lambda: metric("bmsd_can_open") == 0)
-    sh("ip link set vcan0 up")
+    pack.between_frames("ip link set vcan0 up")
     wait_until_pack_is("online")
 
 
 def outlives_an_interface_that_is_unplugged():
     pack.check_that_nobody_else_sent()
-    sh("ip link del vcan0")
+    pack.between_frames("ip link del vcan0")
     pack.sent = 0
     wait_until_pack_is("offline")
     publishes_once_the_interface_is_plugged_in()
