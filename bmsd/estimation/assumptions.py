@@ -15,8 +15,8 @@ UNKNOWN_CURRENT_C = 1.0
 MEANINGLESS_STD = 0.3
 """Wider than "anywhere from empty to full"."""
 
-UNSEEN_DRAIN_C = 0.001
-"""What a sensor may miss in a pack that has been idle for over a day."""
+UNSEEN_DRAIN_C, UNSEEN_DRAIN_AFTER_HOURS = 0.001, 24.0
+"""What a sensor may miss in a pack that has been idle for that long."""
 BALANCER_WALK_PER_HOUR = 0.005
 """While a cell's balancer is known to be on."""
 STRING_WALK_PER_CHARGE = 0.02

@@ -19,6 +19,7 @@ from bmsd.estimation.assumptions import (
     MEANINGLESS_STD,
     OUTLIER_SIGMAS,
     SHOULDER_SOC,
+    UNSEEN_DRAIN_AFTER_HOURS,
     UNSEEN_DRAIN_C,
 )
 from bmsd.estimation.capacity import tuning
@@ -127,7 +128,7 @@ class Regression(Stored):
         matrix[:, SOC, SOC_PER_CHARGE], matrix[:, SOC, OFFSET] = charge, -hours
         noise = self._usual_variance(self._fade()) * (1 - kept**2)
         noise[:, SOC] = tuning.COUNTING_NOISE**2 * moved + tuning.LEAK_NOISE_PER_HOUR**2 * hours
-        noise[:, SOC] += (UNSEEN_DRAIN_C * max(hours - 24, 0)) ** 2
+        noise[:, SOC] += (UNSEEN_DRAIN_C * max(hours - UNSEEN_DRAIN_AFTER_HOURS, 0)) ** 2
         fade_noise = tuning.FADE_NOISE + tuning.FADE_NOISE_OF_SPANS * self._span_seen * (not self._loses_top)
         variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE]
         noise[:, SOC_PER_CHARGE] = kalman.forgotten(variance, tuning.FORGETTING, moved, fade_noise)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, clamp
 from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import UNSEEN_DRAIN_C
+from bmsd.estimation.assumptions import UNSEEN_DRAIN_AFTER_HOURS, UNSEEN_DRAIN_C
 from bmsd.estimation.learning.mixture import Mixture, median_and_spread
 from bmsd.estimation.learning.pack_model import (
     CURVE,
@@ -41,7 +41,7 @@ _PLACE_STD = 0.03
 _POINTS = np.array([-1, -1, 0, 1, 1]) * np.sqrt(5 + math.sqrt(10) * np.array([1, -1, 0, -1, 1]))
 _POINT_WEIGHTS = 4.8 / (_POINTS**4 - 6 * _POINTS**2 + 3) ** 2
 _MOMENTS = np.array([_POINT_WEIGHTS, _POINT_WEIGHTS * _POINTS])
-_HISTORY_HOURS, _OVERNIGHT_HOURS = 0.3, 24.0
+_HISTORY_HOURS = 0.3
 _AGEING_CHARGE = 0.25
 _SAME_DEPTH, _MOST_BENEFIT = 0.08, 30.0
 _COUNT = slice(DEPTH, OFFSET + 1)
@@ -159,7 +159,7 @@ class StringFilter(Stored):
         """A current that reads exactly zero for days may hide a load in the sensor's dead band."""
         _, mean, covariance = self.mixture
         self._zero_hours = (self._zero_hours + window.hours) * (not window.sensed_hours)
-        hidden_hours = self._zero_hours - _OVERNIGHT_HOURS
+        hidden_hours = self._zero_hours - UNSEEN_DRAIN_AFTER_HOURS
         if hidden_hours <= 0:
             self._idle_depth = float(mean[:, DEPTH].min())
             return

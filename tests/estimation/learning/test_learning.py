@@ -191,14 +191,15 @@ def test_the_sensors_offset_is_learned_from_full_to_full(reads_a):
     assert abs(after - before) < 0.25 * abs(reads_a) * 48
 
 
-def test_a_span_with_a_faulty_sensor_teaches_nothing(taught):
+@pytest.mark.parametrize(("low", "gain"), [(0.3, 0.7), (0.15, 0.8)])
+def test_a_span_with_a_faulty_sensor_teaches_nothing(taught, low, gain):
     def trusted():
         pack = taught.engine.snapshot().pack
         return np.append(pack["string.trusted_mean"][FAST_SCALE:], pack["fade_regression.depth_per_charge"])
 
     taught.run(hold(taught.pack, -10, 900, 300))
     before, soh = trusted(), taught.state.soh
-    taught.run(move_to(taught.pack, 0.15, 0.15, 300), gain=0.8)
+    taught.run(move_to(taught.pack, low, 0.15, 300), gain=gain)
     taught.run(charge_fully(taught.pack, 0.15, 300), hold(taught.pack, -10, 900, 300))
     assert taught.state.soh == pytest.approx(soh, abs=0.01)
     assert trusted() == pytest.approx(before)
