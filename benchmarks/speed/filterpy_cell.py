@@ -6,7 +6,6 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 from bmsd.cell.tables import CURVES
 from bmsd.estimation.kalman import SIGMA_SPREAD
 from bmsd.estimation.soc.model import AROUND, SHAPES, SOC, CellModel, Readings, Secant
-from bmsd.estimation.soc.tuning import Tuning
 
 _NOISE_VARIANCE = 0.05**2
 _SOC_STD = 0.05
@@ -16,7 +15,7 @@ class FilterpyCell:
     """A textbook filter: no start-up search, no adaptive noise, no outlier or contradiction test."""
 
     def __init__(self, profile, soc, unscented):
-        self._model, self._unscented = CellModel(profile, 1, Tuning()), unscented
+        self._model, self._unscented = CellModel(profile, 1), unscented
         size = self._model.size
         if unscented:
             points = MerweScaledSigmaPoints(size, alpha=np.sqrt(SIGMA_SPREAD / size), beta=2, kappa=0)

@@ -9,6 +9,7 @@ from bmsd.arrays import Floats, clamp
 
 TRANSFER_SCALE_C = 0.25
 SECONDS_PER_HOUR = 3600.0
+HOURS_PER_DAY = 24.0
 SECONDS_PER_DAY = 86400.0
 KELVIN = 273.15
 ACTIVATION_K = 3000.0  # 25 kJ/mol over the gas constant: typical of a whole cell's resistance

@@ -5,14 +5,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.estimation import noises
 from bmsd.estimation.learning.pack_model import CAPACITIES, CURVE, KNOTS, PackModel, alike
+from bmsd.estimation.thresholds import MEANINGLESS_STD, SECANT_SOC
 
 _SHIFTS = np.linspace(-0.18, 0.36, 28)
-_TOP_STD = 0.3
-_EDGE, _OVERRULED = 0.008, 1e-4
+_OVERRULED = 1e-4
 _LEAST_NEWS = 0.1
 _TAILS = 30.0
-_FINE_SPAN = 0.1
 _Depth = TypeVar("_Depth", float, Floats)
 
 
@@ -63,12 +63,12 @@ class _Candidates:
         self.curves_v = model.built_in_v((self.empty[:, None] - KNOTS) / stretch[:, None])
         self.lines = np.array([self.empty / self.capacity, 1 / self.capacity])
         self.log_prior = np.tile(np.log(model.capacity_chance), len(_SHIFTS))
-        rise = (shift - model.noises.step_rise_likeliest) / model.noises.step_rise
-        self.log_prior -= (rise / 1.8) ** 6 if anchored else 0.5 * (shift / _TOP_STD) ** 2
+        rise = (shift - noises.STEP_RISE_LIKELIEST) / noises.STEP_RISE
+        self.log_prior -= (rise / 1.8) ** 6 if anchored else 0.5 * (shift / MEANINGLESS_STD) ** 2
 
 
 def _log_hint(apart: Floats, std: float) -> Floats:
-    return np.log(np.exp(-0.5 * (apart / std) ** 2) + 100 * _OVERRULED)
+    return np.log(np.exp(-0.5 * np.square(apart / std)) + (1 - noises.TOLD_CHANCE))
 
 
 class CurveMatch:
@@ -93,7 +93,7 @@ class CurveMatch:
 
         log_chance = candidates.log_prior - (_TAILS + len(left)) / 2 * np.log1p(distance / _TAILS)
         for beyond in (hints.deepest - candidates.empty, candidates.top - hints.shallowest):
-            log_chance += np.log(_OVERRULED + (1 - np.tanh(beyond / _EDGE - 1)) / 2)
+            log_chance += np.log(_OVERRULED + (1 - np.tanh(beyond / SECANT_SOC - 1)) / 2)
         log_chance += _log_hint(candidates.lines.T.dot((1, -hints.depth)) - hints.soc, hints.soc_std)
         log_chance += _log_hint(candidates.capacity - hints.capacity, hints.capacity_std)
         # The knee was seen in this pack, so another cell's curve may not overrule it.
@@ -114,11 +114,11 @@ class CurveMatch:
 
     def _unlike(self, curve_v: Floats, scale: Scale) -> Floats:
         """How a cell's curve may differ from the built-in one, once that has been stretched to suit it."""
-        model, noises, ones = self._model, self._model.noises, np.ones(len(KNOTS))
+        model, ones = self._model, np.ones(len(KNOTS))
         slope_v, soc = np.gradient(curve_v, KNOTS), scale.soc(KNOTS)
-        fine = alike(noises.fine_v * ones, noises.detail_span / 2) + alike(
-            (noises.fine_depth if model.is_flat else noises.sloping_fine_depth) * slope_v, _FINE_SPAN
+        fine = alike(noises.ERROR_V * ones, noises.DETAIL_SPAN / 2) + alike(
+            (noises.DETAIL_SOC if model.is_flat else noises.KNEE_DETAIL_SOC) * slope_v, noises.DETAIL_SPAN
         )
         if not model.is_flat:
             return fine + model.between_cells(soc)
-        return fine + alike(noises.plateau_v * ones, noises.curve_span) + noises.level_v**2
+        return fine + alike(noises.ERROR_V * ones, noises.CURVE_SPAN) + noises.LEVEL_V**2

@@ -7,24 +7,26 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
-from bmsd.estimation.assumptions import KNOWN_CAPACITY_STD, WINDOW_S
-from bmsd.estimation.capacity import tuning
+from bmsd.estimation import noises
 from bmsd.estimation.capacity.regression import Regression
 from bmsd.estimation.capacity.voltage import SOC, profile_voltage
-from bmsd.estimation.capacity.window import Operation, Window
+from bmsd.estimation.capacity.window import LOOK_CHARGE, Operation, Window
 from bmsd.estimation.soc.model import CellModel, Readings
-from bmsd.estimation.soc.rest import IDLE_C, REST_RATE_C
 from bmsd.estimation.stored import Parts, Stored, stored_as
+from bmsd.estimation.thresholds import (
+    KNEE_SOC,
+    KNOWN_CAPACITY_STD,
+    NEARLY_FULL_DEPTH,
+    REST_RATE_C,
+    WINDOW_CHARGE,
+    WINDOW_S,
+)
 
-LEAST_WINDOW_CHARGE = 0.02
 GATE_WINDOWS = 5
 GATE_TOLERANCE = 0.01
 
-_LOOK_CHARGE = 0.005  # how often to look for the knee
-_LOOK_FALL_V = 0.08  # and how often once in it
-_LEAST_USE_C = 2 * IDLE_C  # less than this may be only the sensor's offset
+_LOOK_FALL_V = 0.08  # how often to look, once in the knee
 _LONGEST_BRIDGED_GAP_S = 5.0
-_NEAR_EMPTY, _NEAR_FULL = 0.15, 0.97
 
 
 class CapacityEstimator(Stored):
@@ -46,7 +48,7 @@ class CapacityEstimator(Stored):
 
         self.ratio = np.ones(cells)
         """Capacity over rated capacity: the best estimate so far."""
-        self.ratio_std = np.full(cells, tuning.PRIOR_STD)
+        self.ratio_std = np.full(cells, noises.CAPACITY_UNKNOWN)
         self.known: Mask = np.zeros(cells, dtype=bool)
         """Whether there has been enough evidence to publish an SOH."""
 
@@ -80,15 +82,15 @@ class CapacityEstimator(Stored):
                 settled, full = readings.usable, True
         any_settled = np.count_nonzero(settled)
         falling = self._in_knee and window.fall_v() > _LOOK_FALL_V
-        if not (any_settled or falling) and abs(window.charge - self._looked_at) < _LOOK_CHARGE:
+        if not (any_settled or falling) and abs(window.charge - self._looked_at) < LOOK_CHARGE:
             return False
         self._looked_at = window.charge
-        due = window.elapsed_s >= WINDOW_S and abs(window.charge) >= LEAST_WINDOW_CHARGE
+        due = window.elapsed_s >= WINDOW_S and abs(window.charge) >= WINDOW_CHARGE
         if not (due or any_settled or rate_c < -REST_RATE_C):
             return False
         operation = window.operation(readings.temperature_c)
         knee = window.read & (operation.loads[:, 0] < -REST_RATE_C)
-        knee &= operation.voltage_v < profile_voltage(self._tables, np.array(tuning.KNEE_SOC), operation)
+        knee &= operation.voltage_v < profile_voltage(self._tables, np.array(KNEE_SOC), operation)
         self._in_knee = bool(knee.any())
         if not (due or any_settled or self._in_knee):
             return False
@@ -108,21 +110,20 @@ class CapacityEstimator(Stored):
             regression.last_end[unused] = 0
         regression.advance(charge, hours, moved, warming_k)
         soc, lost, unheard = regression.mean[:, SOC], regression.lost, np.abs(regression.unused_charge)
-        # At either end, a rest can only blur what the knee or the charger has just said.
-        at_an_end = ((soc < _NEAR_EMPTY) | (soc > _NEAR_FULL)) & (unheard < LEAST_WINDOW_CHARGE) & ~lost
-        resting = rested & ~at_an_end
-        cells = full | resting | knee
-        stale = np.maximum(tuning.INDEPENDENT_SPAN / np.maximum(unheard, 1e-3), 1) / regression.window_weight
-        noise_factor = np.where(resting, tuning.REST_NOISE_FACTOR, np.where(cells | lost, 1.0, stale))
+        # A rest can only blur what the charger has just said.
+        just_full = (soc > 1 - NEARLY_FULL_DEPTH) & (unheard < WINDOW_CHARGE) & ~lost
+        cells = full | (rested & ~just_full) | knee
+        stale = np.maximum(noises.ERROR_SPAN / np.maximum(unheard, 1e-3), 1) / regression.window_weight
+        noise_factor = np.where(cells | lost, 1.0, stale)
         regression.update(cells | due, operation, noise_factor, knee, full)
-        self._publish(cells | (due & (moved > _LEAST_USE_C * hours)), knee | full)
+        self._publish(cells | (due & (moved > noises.ROGUE_OFFSET_C * hours)), knee | full)
 
     def _publish(self, informed: Mask, at_an_end: Mask) -> None:
         ratio, std = self._regression.estimate()
         self._recent[informed] = np.column_stack([self._recent[:, 1:], ratio])[informed]
         mean_ratio = self._recent.mean(axis=1, keepdims=True)
         converged = (np.abs(self._recent / mean_ratio - 1) <= GATE_TOLERANCE).all(axis=1)
-        sure_enough = np.hypot(KNOWN_CAPACITY_STD, tuning.CURVE_STD_PER_FADE * (1 - ratio))
+        sure_enough = np.hypot(KNOWN_CAPACITY_STD, noises.CAPACITY_PER_UNSEEN_SOC * (1 - ratio))
         passed = informed & (converged | at_an_end) & (std <= sure_enough)
         self.ratio = np.where(passed | (informed & ~self.known), ratio, self.ratio)
         # While the gate holds the old figure, the error bar covers the new one too.

@@ -10,12 +10,11 @@ import math
 
 import numpy as np
 
-from bmsd.estimation import kalman
-from bmsd.estimation.learning.noises import Noises
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import SOC_PER_CHARGE_RANGE
 
 _DEPTH, _PER_CHARGE = range(2)
-_PER_CHARGE_RANGE = (0.5, 4.0)
 
 
 class FadeRegression(Stored):
@@ -23,9 +22,8 @@ class FadeRegression(Stored):
         mean="_mean", covariance="_covariance", depth_per_charge="depth_per_charge", variance="_variance"
     )
 
-    def __init__(self, noises: Noises) -> None:
-        self._noises = noises
-        self.depth_per_charge, self._variance = 1.0, noises.fade_most_per_charge**2
+    def __init__(self) -> None:
+        self.depth_per_charge, self._variance = 1.0, noises.FADE_WALK_PER_CHARGE**2
         """As last confirmed. It is the capacity when the curve was learned, over the capacity now."""
         self.discard()
 
@@ -36,7 +34,7 @@ class FadeRegression(Stored):
 
     def confirm(self) -> None:
         per_charge, variance = self._mean[_PER_CHARGE], self._covariance[_PER_CHARGE, _PER_CHARGE]
-        if _PER_CHARGE_RANGE[0] < per_charge < _PER_CHARGE_RANGE[1] and variance > 0:
+        if SOC_PER_CHARGE_RANGE[0] < per_charge < SOC_PER_CHARGE_RANGE[1] and variance > 0:
             self.depth_per_charge, self._variance = float(per_charge), float(variance)
         else:
             self.discard()
@@ -51,17 +49,17 @@ class FadeRegression(Stored):
 
     def advance(self, deeper: float, moved: float, count_variance: float) -> None:
         """`deeper` is what the string has counted, with the confirmed `depth_per_charge`."""
-        noises, matrix = self._noises, np.array([[1.0, deeper / self.depth_per_charge], [0.0, 1.0]])
+        matrix = np.array([[1.0, deeper / self.depth_per_charge], [0.0, 1.0]])
         self._mean, self._covariance = matrix.dot(self._mean), matrix @ self._covariance @ matrix.T
         variances = np.array([self._covariance[_PER_CHARGE, _PER_CHARGE], self._variance])
-        added = kalman.forgotten(variances, noises.forgetting, moved, noises.fade_most_per_charge)
-        added *= variances < noises.capacity_below**2
+        added = kalman.forgotten(variances, noises.FORGETTING, moved, noises.FADE_WALK_PER_CHARGE)
+        added *= variances < noises.CAPACITY_BELOW**2
         kalman.diagonal(self._covariance)[:] += count_variance, added[0]
         self._variance += float(added[1])
 
     def weigh(self, depth: float, variance: float, share: float) -> None:
         """`share` is how much of an independent reading this is."""
         cross, miss = self._covariance[_DEPTH], depth - self._mean[_DEPTH]
-        variance *= max(miss**2 / (cross[_DEPTH] + variance) / self._noises.tails, 1)
+        variance *= max(miss**2 / (cross[_DEPTH] + variance) / noises.TAILS, 1)
         gain = cross * share / (cross[_DEPTH] * share + variance)
         self._mean, self._covariance = self._mean + gain * miss, self._covariance - np.outer(gain, cross)

@@ -1,13 +1,16 @@
 """The voltage that a cell would show at each SOC, and the ways in which it may differ from its profile."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
-from bmsd.estimation.capacity import tuning
+from bmsd.estimation import noises
 from bmsd.estimation.capacity.window import Operation
+from bmsd.estimation.soc.model import UNIFORM_VARIANCE
+from bmsd.estimation.thresholds import KNEE_SLOPE_V, KNEE_SOC, NEARLY_FULL_DEPTH, SECANT_SOC
 
 SOC, SOC_PER_CHARGE, OFFSET = range(3)
 RESISTANCES = slice(3, 6)  # fast and slow, added alike at any SOC; and the share that varies with SOC
@@ -19,9 +22,8 @@ FULL_END = DISTORTIONS.start + 1
 CURVE_ERRORS = slice(SHAPES.start, DISTORTIONS.stop)
 SIZE = DISTORTIONS.stop
 
-_RESISTANCE_KNOT = 0.04
-_SECANT = 0.04
-_BEYOND_EMPTY_V, _BEYOND_FULL_V = 30.0, 10.0  # per unit of SOC: nothing lies far past either end
+_KNEE_BEND = 5.0  # the root by which the resistances' last rise is crowded toward empty
+_LOST_TOP_FADES_SOC = 0.8  # from where that shift dies away, since the knee at full stays at full
 
 
 class Expectation(NamedTuple):
@@ -56,17 +58,17 @@ def expect(
     temperature_c, inside = operation.temperature_c, clamp(soc, 0.0, 1.0)
     values = cell_tables.at(soc, temperature_c)
     # A real knee steepens to the very end, where the tables' last stretch is a straight line.
-    bent = _RESISTANCE_KNOT * (inside / _RESISTANCE_KNOT) ** (1 / tuning.KNEE_BEND)
-    resistances = cell_tables.at(np.maximum(inside, np.minimum(bent, _RESISTANCE_KNOT)), temperature_c)
+    bent = KNEE_SOC * (inside / KNEE_SOC) ** (1 / _KNEE_BEND)
+    resistances = cell_tables.at(np.maximum(inside, np.minimum(bent, KNEE_SOC)), temperature_c)
     resistances = resistances[..., tables.OHMIC :]
     polarisation_v = np.vecdot(resistances, operation.loads)
     middle_v = cell_tables.at(np.array(0.5), temperature_c)[:, tables.OHMIC :] * operation.loads
-    around = clamp(np.array([inside - _SECANT, inside + _SECANT]), 0.0, 1.0)
+    around = clamp(np.array([inside - SECANT_SOC, inside + SECANT_SOC]), 0.0, 1.0)
     low_v, high_v = cell_tables.at(around, temperature_c, tables.CURVES)[..., tables.OCV]
     slope_v = (high_v - low_v) / (around[1] - around[0])
     past_empty, short_of_full = (
-        -np.expm1(-inside / tuning.EMPTY_END),
-        -np.expm1((inside - 1) / tuning.FULL_END),
+        -np.expm1(-inside / KNEE_SOC),
+        -np.expm1((inside - 1) / NEARLY_FULL_DEPTH),
     )
     hysteresis_v, ocv_std_v = values[..., tables.HYSTERESIS], values[..., tables.OCV_STD]
 
@@ -77,29 +79,27 @@ def expect(
     weights[..., HYSTERESIS] = hysteresis_v * operation.hysteresis
     weights[..., SHAPES] = values[..., tables.SHAPES]
     # A charger, not the curve, says what full is.
-    error_v = np.hypot(tuning.OCV_ERROR_SHARE * ocv_std_v, tuning.LEAST_OCV_ERROR_V) * np.minimum(
-        1, 5.2 - 5 * inside
-    )
-    weights[..., OCV_ERRORS] = 0.7 * error_v[..., None] * np.cos(np.pi * inside[..., None] * np.arange(3))
+    error_v = ocv_std_v * np.minimum(1, 5.2 - 5 * inside) / math.sqrt(3)
+    weights[..., OCV_ERRORS] = error_v[..., None] * np.cos(np.pi * inside[..., None] * np.arange(3))
+    below_top = np.interp(inside, (_LOST_TOP_FADES_SOC, 1 - NEARLY_FULL_DEPTH), (1, 0))
     distortions = (
         (1 - inside) * past_empty,
-        inside * (np.interp(inside, tuning.LOST_TOP_FADES, (1, 0)) if loses_top else short_of_full),
-        tuning.MIDDLE_DISTORTION * 4 * inside * (1 - inside),
+        inside * (below_top if loses_top else short_of_full),
+        4 * inside * (1 - inside),
     )
     for state, distortion in enumerate(distortions, DISTORTIONS.start):
         weights[..., state] = distortion * slope_v
 
-    soc_variance = tuning.SOC_NOISE**2 + (soc_noise * past_empty * short_of_full) ** 2
-    soc_variance += knee * (tuning.SOC_NOISE_IN_KNEE * np.minimum(inside, 0.1)) ** 2
+    soc_variance = noises.ERROR_SOC**2 + (soc_noise * past_empty * short_of_full) ** 2
+    soc_variance += knee * (noises.LOCAL_RESISTANCE_SHARE * np.minimum(inside, 0.1)) ** 2
     noise_variance = (
-        (tuning.NOISE_PER_RESIDUAL * values[..., tables.RESIDUAL] * operation.residual_share) ** 2
-        + (tuning.NOISE_PER_POLARISATION * polarisation_v) ** 2
-        + (tuning.NOISE_PER_HYSTERESIS**2 + operation.hysteresis_doubt**2 / 3) * hysteresis_v**2
-        + (tuning.NOISE_PER_OCV_STD * ocv_std_v) ** 2
-        + tuning.LEAST_NOISE_V**2
+        (values[..., tables.RESIDUAL] * operation.residual_share) ** 2
+        + (noises.ERROR_PER_POLARISATION * polarisation_v) ** 2
+        + UNIFORM_VARIANCE * (operation.hysteresis_doubt * hysteresis_v) ** 2
+        + noises.ERROR_V**2
         + slope_v**2 * soc_variance
     )
-    history_v = tuning.NOISE_PER_HISTORY * np.vecdot(resistances, operation.unknown_history)
-    beyond_v = _BEYOND_EMPTY_V * np.minimum(soc, 0) + _BEYOND_FULL_V * np.maximum(soc - 1, 0)
+    history_variance = UNIFORM_VARIANCE * np.vecdot(resistances, operation.unknown_history) ** 2
+    beyond_v = KNEE_SLOPE_V * (soc - inside)
     profile_v = _rest_v(values, operation) + polarisation_v + beyond_v
-    return Expectation(profile_v, weights, noise_variance, history_v**2, slope_v)
+    return Expectation(profile_v, weights, noise_variance, history_variance, slope_v)

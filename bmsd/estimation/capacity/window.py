@@ -6,11 +6,13 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
+from bmsd.estimation import noises
 from bmsd.estimation.soc.model import CellModel, Readings
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import TRANSIENT_S
 
-_SMOOTHING_CHARGE = 0.004
-_SMOOTHING_S = 60.0
+LOOK_CHARGE = 0.004
+"""The knee is looked for this often, so the readings are smoothed over no more."""
 
 
 class Operation(NamedTuple):
@@ -49,7 +51,7 @@ class Window(Stored):
         self._unbroken_s += duration_s
         self.charge += charge
         self.moved += abs(charge)
-        self._age += abs(charge) / _SMOOTHING_CHARGE + duration_s / _SMOOTHING_S
+        self._age += abs(charge) / LOOK_CHARGE + duration_s / TRANSIENT_S
         now = np.empty_like(self._smoothed)
         now[:, 0], now[:, 1], now[:, 2] = self.charge, readings.voltage_v, readings.rate_c
         now[:, 3], now[:, 4:] = transfer_shape(readings.rate_c), self._model.lagged_c
@@ -83,5 +85,5 @@ class Window(Stored):
             temperature_c,
             *model.hysteresis(),
             np.full(len(loads), model.residual_share()),
-            (np.abs(loads[:, :1]) + 0.1) * unforgotten,
+            (np.abs(loads[:, :1]) + noises.UNSEEN_LOAD_C) * unforgotten,
         )

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.estimation import noises
 from bmsd.estimation.diagnosis.alerts import Board, PackAlert
 from bmsd.estimation.diagnosis.balance import balancing_gain_ah
 from bmsd.estimation.diagnosis.drift import CellDrift
@@ -19,11 +20,9 @@ from bmsd.estimation.screening.screen import SensorScreen
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates, Estimate, Findings
 from bmsd.estimation.stored import Parts, Stored, stored_as
+from bmsd.estimation.thresholds import SCAN_S, TRANSIENT_S
 
 _SENSORS_EVERY_S = 5.0
-_CELLS_EVERY_S = 30.0
-_FAULT_LINGERS_S = 60.0
-_CLEARLY_WEAKER = 0.003
 
 
 class Diagnosis(Stored):
@@ -84,7 +83,7 @@ class Diagnosis(Stored):
                 self._sensors.step(screen.faults())
         self._cells_due_s -= sample.duration_s
         if several and self._cells_due_s <= 0:
-            self._cells_due_s = _CELLS_EVERY_S
+            self._cells_due_s = SCAN_S
             self._compare_cells(cells)
         spread_v = (
             float(np.fmax.reduce(sample.voltage_v) - np.fmin.reduce(sample.voltage_v))
@@ -95,7 +94,7 @@ class Diagnosis(Stored):
 
     def _pass_on(self, faults: Mapping[str, str]) -> None:
         for kind in faults.keys() - self._faults.keys():
-            self._faults[kind] = PackAlert(self._board, kind, "warning", 0, _FAULT_LINGERS_S)
+            self._faults[kind] = PackAlert(self._board, kind, "warning", 0, TRANSIENT_S)
         for kind, alert in self._faults.items():
             alert.judge(1 if kind in faults else -1, partial(_sentence, faults.get(kind, "")))
 
@@ -115,7 +114,7 @@ class Diagnosis(Stored):
             resisting = self._outliers.resistance.worst
             return self._voltage.sag.worst if resisting is None else resisting
         present = np.arange(1, len(soh) + 1) == self._weakest_cell
-        return int(np.nanargmin(soh - _CLEARLY_WEAKER * present))
+        return int(np.nanargmin(soh - noises.ERROR_SOC * present))
 
 
 def _sentence(trouble: str) -> tuple[None, str]:

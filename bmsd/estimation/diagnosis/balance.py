@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from bmsd.estimation import noises
 from bmsd.estimation.diagnosis.drift import LEAD, SWING, CellDrift
 from bmsd.estimation.diagnosis.strings import string_median
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
 
-_KNOWN_LEAD_STD = 0.02
 _KNOWN_SOC_STD = 0.07  # on a sloping curve that is the profile's error, which all the cells share
 _LEAST_SWING = -0.5
 
@@ -17,7 +17,7 @@ _LEAST_SWING = -0.5
 def balancing_gain_ah(spec: PackSpec, cells: CellStates, drift: CellDrift | None) -> float:
     """A balanced string gives all that its smallest cell holds. Unknown while the SOCs are vague."""
     strings = spec.strings if spec.voltages == "cells" else 1
-    if drift and drift.std[:, LEAD].max() < _KNOWN_LEAD_STD:
+    if drift and drift.std[:, LEAD].max() < noises.DETAIL_SOC:
         soc = drift.string_soc + drift.mean[:, LEAD]
         swing = np.maximum(drift.mean[:, SWING], _LEAST_SWING)
         capacity_ah = string_median(cells.capacity_ah, strings) / (1 + swing)

@@ -11,27 +11,23 @@ import math
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
-from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.estimation import kalman
+from bmsd.cell.equations import HOURS_PER_DAY, SECONDS_PER_HOUR
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.diagnosis.strings import string_median
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import UNLIKELY_SIGMAS
 
 LEAD, SWING, DRIFT = range(3)
 
 _PRIOR_STD = np.array([0.1, 0.1, 0.01])
 _WANDER_PER_DAY = np.array([0.002, 0.001, 0.0002])
-_LEAD_WANDER_PER_SOC = 0.005
 _MOST_BLEED_C = 0.002
 _AHEAD, _UNSEEN_DUTY = 0.01, 0.25
 """Without flags, a cell that is this far ahead is taken to be bled for this share of the time."""
-_INTERVAL_S, _INTERVAL_SOC = 3600.0, 0.04
+_INTERVAL_S = 3600.0
 """Nearer readings err alike."""
-_LEAST_STD, _MOST_STD = 0.004, 0.15
-_OWN_SHARE_OF_GENERIC = 0.3
-"""Most of a generic profile's error is common to all cells."""
-_SURPRISE = 2.0
-_LEAP_SHARE = 0.1
+_MOST_STD = 0.15
 _LOAD_C, _MOST_LOAD_DOUBT = 0.1, 4.0
 """Under load, cells differ by their resistance too."""
 
@@ -44,13 +40,13 @@ class CellDrift(Stored):
 
     def __init__(self, spec: PackSpec) -> None:
         self._strings, self._capacity_ah = spec.strings, spec.pack_capacity_ah
-        self._own_share = _OWN_SHARE_OF_GENERIC if spec.profile.is_generic else 1.0
+        self._own_share = noises.CELL_ERROR_SHARE if spec.profile.is_generic else 1.0
         self.mean = np.zeros((spec.channels, 3))
         self._covariance = np.tile(np.diag(_PRIOR_STD**2), (spec.channels, 1, 1))
         self.string_soc = np.full(spec.channels, np.nan)
         self._bled_s = np.zeros(spec.channels)
         self._due = np.zeros(spec.channels, dtype=bool)
-        self._waited_s, self._moved = 0.0, _INTERVAL_SOC
+        self._waited_s, self._moved = 0.0, noises.ERROR_SPAN
         self.knows_balancing = False
 
     @property
@@ -78,7 +74,7 @@ class CellDrift(Stored):
             self._bled_s += balancing * duration_s
         if evidence is None:
             return
-        if self._waited_s / _INTERVAL_S + self._moved / _INTERVAL_SOC >= 1:
+        if self._waited_s / _INTERVAL_S + self._moved / noises.ERROR_SPAN >= 1:
             self.knows_balancing = balancing is not None
             if balancing is None:
                 self._bled_s[:] = _UNSEEN_DUTY * self._waited_s * (self.mean[:, LEAD] > _AHEAD)
@@ -94,13 +90,13 @@ class CellDrift(Stored):
     def _predict(self, string_soc: Floats) -> None:
         change = np.nan_to_num(string_soc - self.string_soc)
         self.string_soc = np.where(np.isnan(string_soc), self.string_soc, string_soc)
-        days = self._waited_s / SECONDS_PER_HOUR / 24
+        days = self._waited_s / SECONDS_PER_HOUR / HOURS_PER_DAY
         matrix = np.tile(np.eye(3), (len(change), 1, 1))
         matrix[:, LEAD, SWING], matrix[:, LEAD, DRIFT] = change, days
         noise = clamp(_PRIOR_STD**2 - kalman.diagonal(self._covariance), 0.0, _WANDER_PER_DAY**2 * days)
         # What a balancer takes is no leak. It takes it for hours on end, so the doubt adds up as in a day.
-        bled = _MOST_BLEED_C**2 * 24 * self._bled_s / SECONDS_PER_HOUR
-        noise[:, LEAD] += _LEAD_WANDER_PER_SOC**2 * np.abs(change) + bled
+        bled = _MOST_BLEED_C**2 * HOURS_PER_DAY * self._bled_s / SECONDS_PER_HOUR
+        noise[:, LEAD] += noises.FADE_WALK_PER_CHARGE**2 * np.abs(change) + bled
         transition = kalman.Transition(matrix, np.zeros(3), noise)
         self.mean, self._covariance = kalman.predict(self.mean, self._covariance, transition)
 
@@ -109,16 +105,16 @@ class CellDrift(Stored):
         variance = np.where(telling, self._own_share**2 / np.maximum(precision, _MOST_STD**-2), np.nan)
         error = np.where(telling, soc - self.mean[:, LEAD], np.nan)
         error -= string_median(error, self._strings)
-        variance += _LEAST_STD**2 + string_median(variance, self._strings) / 2
+        variance += noises.ERROR_SOC**2 + string_median(variance, self._strings) / 2
         variance *= min(_MOST_LOAD_DOUBT, 1 + (rate_c / _LOAD_C) ** 2)
         used = cells & ~np.isnan(error)
         error, variance = np.where(used, error, 0.0), np.where(used, variance, np.inf)
 
         # A surprise is mostly the voltage's, on a plateau. If it lasts, as after a cell was charged on its
         # own, it wears the lead's certainty down, and does not become a drift.
-        surprise = np.maximum((error / _SURPRISE) ** 2 - self._covariance[:, LEAD, LEAD] - variance, 0)
-        self._covariance[:, LEAD, LEAD] += _LEAP_SHARE**2 * surprise
-        variance += _SURPRISE**2 * surprise
+        surprise = np.maximum((error / UNLIKELY_SIGMAS) ** 2 - self._covariance[:, LEAD, LEAD] - variance, 0)
+        self._covariance[:, LEAD, LEAD] += noises.LEAP_SHARE**2 * surprise
+        variance += UNLIKELY_SIGMAS**2 * surprise
         picks_lead = np.tile(np.eye(3)[LEAD], (len(soc), 1))
         projection = kalman.project_linear(self._covariance, self.mean[:, LEAD], picks_lead)
         self.mean, self._covariance = kalman.update(self.mean, self._covariance, projection, error, variance)

@@ -3,12 +3,11 @@
 import math
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.estimation.soc.rest import IDLE_C
+from bmsd.estimation import noises
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IDLE_C, RELAXATION_HOURS
 
-SETTLING_HOURS = 6.0
 LEAST_LOSS = 0.03
-MOST_SELF_DISCHARGE_PER_HOUR = 0.0025 / 24
 
 
 class HiddenLoadWatch(Stored):
@@ -31,11 +30,11 @@ class HiddenLoadWatch(Stored):
         else:
             self._quiet_hours += hours
             self._counted_soc += min(rate_c, 0) * hours
-            watched_hours = self._quiet_hours - SETTLING_HOURS
+            watched_hours = self._quiet_hours - RELAXATION_HOURS
             if watched_hours <= hours:
                 self._counted_soc, self._first_std = soc, soc_std
             loss = self._counted_soc - soc
-            explained = LEAST_LOSS + MOST_SELF_DISCHARGE_PER_HOUR * max(watched_hours, 0)
+            explained = LEAST_LOSS + noises.SELF_DISCHARGE_C * max(watched_hours, 0)
             if loss > explained + 2 * self._first_std:
                 self._load_c = loss / watched_hours
         if not self._load_c:

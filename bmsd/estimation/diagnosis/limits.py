@@ -10,6 +10,7 @@ from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.worst_case import Voltages, WorstCase
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import FLOWING_C
 
 HARMFUL_CELL_V = {
     "lfp": (2.5, 3.65),
@@ -25,7 +26,6 @@ _BEYOND_CURVE_V = (0.3, 0.1)
 _TOLERANCE_V = 0.01  # a charger holds a cell right at its limit
 _LOW_HYSTERESIS_V, _HIGH_HYSTERESIS_V = 0.1, 0.03
 _HEAVY_LOAD_C = 1.0
-_FLOWING_C = 0.02
 _CURRENT_TOLERANCE = 0.02
 _HYSTERESIS_K = 2.0
 _WHILE = {1: " while charging", 0: "", -1: " while discharging"}
@@ -89,7 +89,7 @@ class CurrentLimit(Stored):
     def __init__(self, board: Board, spec: PackSpec, sign: int) -> None:
         owners_a = spec.limits.charge_current_a if sign > 0 else spec.limits.discharge_current_a
         self._sign, self._owners_a = sign, math.inf if owners_a is None else owners_a
-        self._flowing_a, self._broadcast_a = _FLOWING_C * spec.pack_capacity_ah, math.nan
+        self._flowing_a, self._broadcast_a = FLOWING_C * spec.pack_capacity_ah, math.nan
         kind, self._verb = (
             ("charge_overcurrent", "charging") if sign > 0 else ("discharge_overcurrent", "discharging")
         )
@@ -117,7 +117,7 @@ class TemperatureLimits:
     """One alert a kind, for the hottest or the coldest sensor."""
 
     def __init__(self, board: Board, spec: PackSpec) -> None:
-        self._spec, self._flowing_a = spec, _FLOWING_C * spec.pack_capacity_ah
+        self._spec, self._flowing_a = spec, FLOWING_C * spec.pack_capacity_ah
         limits = spec.limits
         self._checks = [
             (PackAlert(board, kind, "warning" if flow < 0 else "critical", 30, 60), side, limit_c, flow)

@@ -12,14 +12,11 @@ from bmsd.estimation.diagnosis.sign import SignWatch
 from bmsd.estimation.diagnosis.spans import SpanWatch
 from bmsd.estimation.soc.model import Readings
 from bmsd.estimation.stored import Parts, Stored, stored_as
+from bmsd.estimation.thresholds import IN_A_ROW, KNEE_SOC, LASTING_S, LONGEST_ROW_S, LOOK_S
 
-_LOOK_S, _GAP_S = 9.5, 330.0
-_LOOKS_OUTSIDE = 3
-_STRANGE_S = 600.0
 _PLAINLY_STRANGE = 0.3
 _BEYOND_FULL_V, _BELOW_EMPTY_V = 0.12, 0.3
 _LIGHT_LOAD_C = 0.3
-_ABOVE_KNEE_SOC = 0.05
 _LFP_PLATEAU_V = (3.15, 3.45)
 _MOST_UNCOUNTED = 0.5
 _MOST_CONTRADICTIONS = 5
@@ -76,7 +73,7 @@ class MismatchWatch(Stored):
     def __init__(self, profile: Profile, cells: int) -> None:
         self._profile = profile
         self._low_v, self._high_v = believable_v(profile)
-        self._knee_v = float(np.interp(_ABOVE_KNEE_SOC, profile.soc, np.min(profile.ocv_v, axis=0)))
+        self._knee_v = float(np.interp(KNEE_SOC, profile.soc, np.min(profile.ocv_v, axis=0)))
         self._sign, self._spans = SignWatch(), SpanWatch(profile)
         self._counts, self._summed_v, self._summed_c = np.zeros((3, cells))
         """Of the readings since the last look."""
@@ -115,7 +112,7 @@ class MismatchWatch(Stored):
         self._unlooked_s += duration_s
         if (read := np.count_nonzero(usable)) < len(usable):
             if not read:
-                if self._unlooked_s > _GAP_S:
+                if self._unlooked_s > LONGEST_ROW_S:
                     self._lose_track()
                 return
             voltage_v, rate_c = voltage_v * usable, rate_c * usable
@@ -124,7 +121,7 @@ class MismatchWatch(Stored):
         self._counts += usable
         self._summed_v += voltage_v
         self._summed_c += rate_c
-        if self._unlooked_s >= _LOOK_S:
+        if self._unlooked_s >= LOOK_S:
             self._look(min(temperature_c.tolist()))
 
     def _begin_look(self) -> None:
@@ -163,7 +160,7 @@ class MismatchWatch(Stored):
         above = voltage_v > self._high_v and rate_c < _LIGHT_LOAD_C
         below = voltage_v < self._low_v and rate_c > -_LIGHT_LOAD_C and not self._was_inside
         self._outside = self._outside + 1 if above or below else 0
-        if self._outside >= _LOOKS_OUTSIDE:
+        if self._outside >= IN_A_ROW:
             self._find(_Kind.CHEMISTRY)
 
     def _may_be_lfp(self) -> bool:
@@ -178,7 +175,7 @@ class MismatchWatch(Stored):
         self._strange_s = self._strange_s + duration_s if most_strange else 0.0
         self._contradictions = self._contradictions * math.exp(-duration_s / SECONDS_PER_DAY)
         self._contradictions += int(np.count_nonzero(contradicted)) / len(contradicted)
-        if self._strange_s >= _STRANGE_S:
+        if self._strange_s >= LASTING_S:
             self._find(_Kind.RESISTANCE)
         if self._contradictions >= _MOST_CONTRADICTIONS:
             self._find(_Kind.CONTRADICTIONS)

@@ -2,14 +2,11 @@
 
 import math
 
+from bmsd.estimation import noises
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IDLE_C, RESOLUTION_V, SCAN_S, WINDOW_CHARGE
 
-_STEP_C, _STRETCH = 0.01, 0.015
-"""A change of current, or a charge moved, that every cell's voltage answers."""
-_LEAST_FLOW_C = 0.008
-_AGAINST_C, _AGAINST_CHARGE = 0.004, 0.002
-_LEAST_ANSWER_V = 0.001
-_LONGEST_LAG_S = 30.0
+_AGAINST_CHARGE = 0.002
 _AGREEING_WEIGHT = 3.0  # so that noise, which falls both ways, never adds up to a verdict
 _TO_JUDGE, _MOST_AGAINST, _MOST_FOR = 6.0, 12.0, 30.0
 _JUMP_C, _JUMPS_TO_JUDGE = 0.1, 10
@@ -59,21 +56,21 @@ class SignWatch(Stored):
     def step(self, span_s: float, voltage_v: float, rate_c: float, charge: float) -> None:
         """The means over `span_s`, and the count of charge at its end."""
         # A late voltage answers the current of the span before.
-        earlier_c = self._last_c if span_s < _LONGEST_LAG_S and not math.isnan(self._last_c) else rate_c
+        earlier_c = self._last_c if span_s < SCAN_S and not math.isnan(self._last_c) else rate_c
         self._last_c = rate_c
         step_c, moved = rate_c - self._from_c, charge - self._from_charge
-        if abs(step_c) < _STEP_C and abs(moved) < _STRETCH:
+        if abs(step_c) < noises.ROGUE_OFFSET_C and abs(moved) < WINDOW_CHARGE:
             return
         way = math.copysign(1, rate_c)
-        pushed = way * step_c > -_AGAINST_C and way * (earlier_c - self._from_earlier_c) > -_AGAINST_C
+        pushed = way * step_c > -IDLE_C and way * (earlier_c - self._from_earlier_c) > -IDLE_C
         answer_v = way * (voltage_v - self._from_v)
-        if pushed and way * moved > -_AGAINST_CHARGE and abs(rate_c) > _LEAST_FLOW_C:
+        if pushed and way * moved > -_AGAINST_CHARGE and abs(rate_c) > noises.ROGUE_OFFSET_C:
             self._vote(answer_v)
         self._from_v, self._from_charge = voltage_v, charge
         self._from_c, self._from_earlier_c = rate_c, earlier_c
 
     def _vote(self, answer_v: float) -> None:
-        if abs(answer_v) >= _LEAST_ANSWER_V:
+        if abs(answer_v) >= RESOLUTION_V:
             against = self._against + (1.0 if answer_v < 0 else -_AGREEING_WEIGHT)
             self._against = min(max(against, -_MOST_FOR), _MOST_AGAINST)
             self.looks_reversed = self._against > 0 if self.looks_reversed else self._against >= _TO_JUDGE

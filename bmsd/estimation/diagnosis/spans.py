@@ -11,18 +11,18 @@ import numpy as np
 from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_DAY, arrhenius, transfer_shape
 from bmsd.cell.profile import Profile
+from bmsd.estimation.soc.model import AROUND
+from bmsd.estimation.thresholds import CLEAR_MOVE_V, IN_A_ROW, LASTING_S, LOAD_MEMORY_S
 
-_INTERVAL_S, _POINTS = 600.0, 144
-_OFFSETS_V = np.array([[-0.025], [0.0], [0.025]])
+_POINTS = round(SECONDS_PER_DAY / LASTING_S)
+_OFFSETS_V = CLEAR_MOVE_V * AROUND
 """The voltage sensor's. A verdict must hold for each, as on a plateau they mean much."""
 _LEAST_MARGIN_V, _MARGIN_PER_STD = 0.01, 0.5
 _COOL_C, _MARGIN_V_PER_K = 15.0, 0.004  # a cold cell stays far from its curve even under a light load
 _WORN = 3.0
 _COLD_STEEPNESS = 1.5
-_LOAD_MEMORY_S = 1800.0
 _TOO_MUCH_TIMES, _TOO_MUCH_BY = 1.5, 0.15
 _TOO_LITTLE_TIMES, _LEAST_SPAN, _LEAST_COUNTED = 3.0, 0.2, 0.01
-_IN_A_ROW = 3
 
 Verdict = Literal["too_much_charge", "too_little_charge"]
 
@@ -55,12 +55,12 @@ class SpanWatch:
         self, span_s: float, voltage_v: float, rate_c: float, charge: float, temperature_c: float
     ) -> Verdict | None:
         self._now_s += span_s
-        fading = math.exp(-span_s / _LOAD_MEMORY_S)
+        fading = math.exp(-span_s / LOAD_MEMORY_S)
         self._charging_c = max(rate_c, self._charging_c * fading)
         self._discharging_c = max(-rate_c, self._discharging_c * fading)
         if self._now_s < self._due_s:
             return None
-        self._due_s = self._now_s + _INTERVAL_S
+        self._due_s = self._now_s + LASTING_S
         v_per_c = self._v_per_c * max(float(arrhenius(np.array(temperature_c))), 1.0) ** _COLD_STEEPNESS
         cold_v, voltages_v = _MARGIN_V_PER_K * max(_COOL_C - temperature_c, 0.0), voltage_v + _OFFSETS_V
         least = np.interp(voltages_v - (v_per_c * self._charging_c + cold_v), self._highest_v, self._soc)
@@ -86,4 +86,4 @@ class SpanWatch:
         shown, size = np.where(counted > 0, least - mosts, leasts - most).min(axis=0), np.abs(counted)
         short = (size > _LEAST_COUNTED) & (shown > np.maximum(_TOO_LITTLE_TIMES * size, _LEAST_SPAN))
         self._too_little = self._too_little + 1 if np.count_nonzero(short) else 0
-        return "too_little_charge" if self._too_little >= _IN_A_ROW else None
+        return "too_little_charge" if self._too_little >= IN_A_ROW else None

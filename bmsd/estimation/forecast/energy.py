@@ -13,6 +13,7 @@ import numpy as np
 from bmsd.arrays import Floats, clamp, median
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
+from bmsd.estimation import noises
 from bmsd.estimation.forecast.cadence import Cadence
 from bmsd.estimation.forecast.curves import read_off
 from bmsd.estimation.forecast.limits import Window
@@ -20,14 +21,12 @@ from bmsd.estimation.forecast.load import DischargeLoad, RecentLoad
 from bmsd.estimation.forecast.readings import LatestReadings
 from bmsd.estimation.soc.estimator import Gauge
 from bmsd.estimation.soc.full_charge import DEFAULT_TAIL_C
-from bmsd.estimation.soc.rest import IDLE_C
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Energy, Estimate
 from bmsd.estimation.stored import Parts, Stored, stored_as
+from bmsd.estimation.thresholds import IDLE_C, REFUTING_SIGMAS
 
 _PACK_SOC = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2  # closer together at the knees
-# A fit rounds off the knee that a load meets, and its residual there shows by how much.
-_KNEE_SIGMAS, _FULL_RESIDUAL_C = 4.0, 0.5
 
 
 class _Curves(NamedTuple):
@@ -144,7 +143,8 @@ class EnergyGauge(Stored):
         unloaded_v = rest_v - hysteresis_v
         ripple_c = self._load.ripple_c
         lowest_v = unloaded_v - polarisation_v(load.busy_c, load.mean_c + ripple_c / load.gross_per_net)
-        sigmas = _KNEE_SIGMAS * min(load.busy_c / _FULL_RESIDUAL_C, 1.0)
+        # A fit rounds off the knee that a load meets, and its residual there shows by how much.
+        sigmas = REFUTING_SIGMAS * min(load.busy_c / noises.FULL_RESIDUAL_C, 1.0)
         lowest_v = (lowest_v - sigmas * values[..., tables.RESIDUAL]).min(axis=1)
         empty = max(
             np.interp(low_v, np.minimum.accumulate(lowest_v[::-1])[::-1], _PACK_SOC),

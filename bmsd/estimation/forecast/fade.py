@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.estimation.thresholds import UNLIKELY_SIGMAS
 
 # From the slowing growth of the anode's film to the knee that ends most cells' lives.
 _EXPONENTS = np.array([0.5, 0.75, 1.0, 1.5, 2.0])
 _PLAUSIBLE_MISFIT = 1.5  # times the best law's variance
-_SIGMAS = 2.0  # to tell a fade at all, and toward a shorter life; toward a longer one, 1
 # Neighbouring points err alike: capacity recovers for weeks after a rest, and follows the seasons.
-_MOST_INDEPENDENT_POINTS = 8
+INDEPENDENT_POINTS = 8
 
 
 class Law(NamedTuple):
@@ -40,13 +40,14 @@ def fit_fade(cycles: Floats, capacity: Floats) -> Fade | None:
     spread = np.vecdot(spans, spans)
     rates = spans @ fall / spread
     misfit = ((fall - rates[:, None] * spans) ** 2).mean(axis=1)
-    independent = min(len(cycles), _MOST_INDEPENDENT_POINTS)
+    independent = min(len(cycles), INDEPENDENT_POINTS)
     stds = np.sqrt(misfit * len(cycles) / spread / (independent - 2))
     plausible = (misfit <= _PLAUSIBLE_MISFIT * misfit.min()) | (_EXPONENTS == 1)
-    if (rates <= _SIGMAS * stds)[plausible].any():
+    if (rates <= UNLIKELY_SIGMAS * stds)[plausible].any():
         return None
     best = int(misfit.argmin())
-    fast, slow = (np.array([_EXPONENTS, rates + sigmas * stds]).T for sigmas in (_SIGMAS, -1))
+    # The range reaches further toward a shorter life.
+    fast, slow = (np.array([_EXPONENTS, rates + sigmas * stds]).T for sigmas in (UNLIKELY_SIGMAS, -1))
     return Fade(
         tuple(Law(*law) for law in fast[rates > 0].tolist()),
         tuple(Law(*law) for law in slow[plausible].tolist()),

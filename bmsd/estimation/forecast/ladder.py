@@ -15,6 +15,7 @@ import numpy as np
 from bmsd.arrays import Floats
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation import noises
 from bmsd.estimation.forecast.readings import (
     CHARGE,
     LAGGED,
@@ -28,17 +29,13 @@ from bmsd.estimation.forecast.resistance import Resistance
 from bmsd.estimation.forecast.surface import DURATIONS_S, SIGNS, Surface
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import PULSES_S, CellStates
+from bmsd.estimation.thresholds import LAG_S, UNLIKELY_SIGMAS
 
 _RUNG_RATIO = 1.5
 _RUNGS = np.append(0.0, _RUNG_RATIO ** np.arange(-17.0, 1.0))
 """Charge moved, as shares of the longest pulse's at the top rate. All pulses share these look-ups."""
-_LATEST_VOLTAGE_S = 3.5
-"""A BMS's voltages may be this much older than the current that they come with."""
 
-_SOC_SIGMAS = 2.0
-_RESPONSE_SIGMAS = 2.0
 _MODEL_STD = 0.015
-_MARGIN_V = 0.001
 _MARGIN_PER_RESIDUAL = 2.5
 # Where the bus does not show each cell, the worst one is taken to be this much worse than those it shows.
 _UNSEEN_SOC = {"cells": 0.0, "min_max": 0.0, "pack_voltage": 0.04}
@@ -124,7 +121,7 @@ class PulseLadder:
         self._now_s += duration_s
         recent = self._recent
         recent.append((self._now_s, self._latest.cells.copy()))
-        while self._now_s - recent[0][0] > _LATEST_VOLTAGE_S:
+        while self._now_s - recent[0][0] > LAG_S:
             recent.popleft()
         relaxed_v: Floats = np.vecdot(np.array([readings for _, readings in recent]), weights)
         if len(recent) == 1:
@@ -150,13 +147,13 @@ class PulseLadder:
         variance = np.einsum("...ci,cij,...cj->...c", terms_v, scales.covariance, terms_v)
         variance = (np.maximum(variance, 0.0) + 1e-20) / (polarisation_v**2 + 1e-20)
         variance[:, :, 0] = variance[:, :, 1]
-        doubt = _RESPONSE_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
+        doubt = UNLIKELY_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
 
         ocv_change_v = values[..., tables.OCV] - values[:, :, :1, :, tables.OCV]
         surface_v = self._surface.ocv_change_v(
             cells.soc,
             temperature_c,
-            _SOC_SIGMAS * cells.soc_std,
+            UNLIKELY_SIGMAS * cells.soc_std,
             rate_c * soc_per_charge.max(),
             _UNSEEN_SOC[spec.voltages],
         )
@@ -164,7 +161,7 @@ class PulseLadder:
         allowed_v = SIGNS * (ocv_change_v + terms_v[..., 2] * scales.mean[:, 2] + doubt * polarisation_v)
         margin_v = np.maximum(surface_v - allowed_v, 0.0)
         margin_v += _MARGIN_PER_RESIDUAL * values[..., tables.RESIDUAL] * np.minimum(rate_c[..., None], 1)
-        margin_v += _MARGIN_V
+        margin_v += noises.SENSOR_V
 
         here = values[0, 0, 0]
         weights = np.empty_like(latest.cells)
@@ -186,7 +183,7 @@ class PulseLadder:
     def _charge_bounds(self, cells: CellStates) -> tuple[float, float]:
         """Empty and full show in the voltage. A narrower window does not, so there the doubt counts."""
         limits = self._spec.limits
-        doubt = _SOC_SIGMAS * cells.soc_std + _UNSEEN_SOC[self._spec.voltages]
+        doubt = UNLIKELY_SIGMAS * cells.soc_std + _UNSEEN_SOC[self._spec.voltages]
         room = np.array(
             [
                 cells.soc - limits.min_soc - doubt * (limits.min_soc > 0),

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.cell.equations import SECONDS_PER_DAY
-from bmsd.estimation.forecast.fade import Fade, fit_fade
+from bmsd.estimation.forecast.fade import INDEPENDENT_POINTS, Fade, fit_fade
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Life
 from bmsd.estimation.stored import Stored, stored_as
 
-_POINTS, _LEAST_POINTS = 32, 8
-_FIRST_SPACING_CYCLES = 1.0
+_POINTS = 32
 _SETTLING_CYCLES = 3.0  # a capacity that has only just become known still moves, and that is no fade
 _LEAST_LOSS = 0.015
 _CHARGE, _DAYS, _CAPACITY = range(3)
@@ -61,7 +60,7 @@ class LifeHistory(Stored):
     def _clear(self) -> None:
         self._points = np.zeros((_POINTS, 3))
         """The charge drawn and the days passed at the end of each stretch, and the mean capacity in it."""
-        self._count, self._spacing_ah = 0, _FIRST_SPACING_CYCLES * self._rated_ah
+        self._count, self._spacing_ah = 0, self._rated_ah
         self._charge_ah = self._days = self._known_ah = self._open_ah = self._open_ah2 = 0.0
         self._outlook: _Outlook | None = None
         self._fitted_count = 0
@@ -106,7 +105,7 @@ class LifeHistory(Stored):
             self._points[: self._count] = merged
 
     def _fit(self) -> _Outlook | None:
-        if self._count < _LEAST_POINTS:
+        if self._count < INDEPENDENT_POINTS:
             return None
         points = self._points[: self._count]
         cycles, days = points[:, _CHARGE] / self._rated_ah, points[:, _DAYS]

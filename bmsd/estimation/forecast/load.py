@@ -7,12 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.soc.rest import IDLE_C
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IDLE_C, LOAD_MEMORY_S, TRANSIENT_S, WINDOW_S
 
-_RECENT_S, _DISCHARGE_MEMORY_S = 300.0, 1200.0
-_INTERLUDE_S = 60.0
-"""Braking or a halt up to this long is part of a discharge, and a cloud is part of a charge."""
 _LEAST_NET_SHARE = 0.1
 
 
@@ -41,14 +38,14 @@ class RecentLoad(Stored):
     def step(self, duration_s: float, rate_c: float, power_w: float) -> None:
         if math.isnan(rate_c + power_w):
             self._against_s += duration_s
-            if self._against_s >= _INTERLUDE_S:
+            if self._against_s >= TRANSIENT_S:
                 self.rate_c = self.power_w = self._weight = 0.0
             return
         turned = _direction(rate_c) != _direction(self.rate_c)
         self._against_s = (self._against_s + duration_s) * turned
-        if self._against_s >= _INTERLUDE_S:
+        if self._against_s >= TRANSIENT_S:
             self._weight = self._against_s = 0.0
-        share = -math.expm1(-duration_s / _RECENT_S)
+        share = -math.expm1(-duration_s / WINDOW_S)
         self._weight += share * (1 - self._weight)
         gain = share / self._weight if self._weight else 1.0
         self.rate_c += gain * (rate_c - self.rate_c)
@@ -77,16 +74,16 @@ class DischargeLoad(Stored):
         self._seconds = self._net = self._gross = self._squared = 0.0
         # The sums since current was last drawn. They count if it is soon drawn again.
         self._open_net = self._open_gross = self._open_squared = 0.0
-        self._open_s = 2 * _INTERLUDE_S
+        self._open_s = 2 * TRANSIENT_S
 
     def step(self, duration_s: float, rate_c: float, lagged_c: Sequence[float]) -> None:
         """`lagged_c` are the RC pairs' currents."""
         drawing = rate_c < -IDLE_C
-        if drawing and self._open_s > _INTERLUDE_S:
+        if drawing and self._open_s > TRANSIENT_S:
             # The last discharge fades over the pause, but enough stays that an inrush is not the new load.
-            pause_s, least = self._open_s, _INTERLUDE_S / max(self._seconds, _INTERLUDE_S)
+            pause_s, least = self._open_s, TRANSIENT_S / max(self._seconds, TRANSIENT_S)
             self._reopen()
-            self._close(max(math.exp(-pause_s / _DISCHARGE_MEMORY_S), least))
+            self._close(max(math.exp(-pause_s / LOAD_MEMORY_S), least))
         self._open_s += duration_s
         if not math.isnan(rate_c):
             self._open_net -= rate_c * duration_s
@@ -97,7 +94,7 @@ class DischargeLoad(Stored):
                 for total, each_c in zip(self._open_unfollowed, lagged_c, strict=True)
             ]
         if drawing:
-            self._close(math.exp(-self._open_s / _DISCHARGE_MEMORY_S))
+            self._close(math.exp(-self._open_s / LOAD_MEMORY_S))
 
     def _close(self, kept: float) -> None:
         self._seconds = self._seconds * kept + self._open_s

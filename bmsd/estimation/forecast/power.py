@@ -12,12 +12,12 @@ from bmsd.estimation.screening.worst_case import WorstCase
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import PULSES_S, Estimate, PowerLimits
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import WARMING_K_PER_S
 
 _TOP_RATE_C = 30.0
 _NO_ADVICE = PowerLimits()
 _UNKNOWN = (math.nan,) * len(PULSES_S)
 _CHARGING = 1
-_WARMING_K_PER_S = 0.02
 
 
 class PowerAdviser(Stored):
@@ -38,7 +38,7 @@ class PowerAdviser(Stored):
 
     def step(self, duration_s: float, state: Estimate, worst: WorstCase, window: Window) -> PowerLimits:
         limits_a, ladder = (window.discharge_a, window.charge_a), self._ladder
-        self._core_c = float(np.fmin(worst.range_c[0], self._core_c + _WARMING_K_PER_S * duration_s))
+        self._core_c = float(np.fmin(worst.range_c[0], self._core_c + WARMING_K_PER_S * duration_s))
         if (math.isnan(limits_a[0]) and math.isnan(limits_a[1])) or not self._knows_enough(state, worst):
             self.cadence.expire()
             ladder.forget_voltages()

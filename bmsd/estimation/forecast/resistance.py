@@ -11,6 +11,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp, mean, median
 from bmsd.cell import tables
+from bmsd.estimation import noises
 from bmsd.estimation.forecast.readings import (
     CHARGE,
     DRIVE,
@@ -22,31 +23,34 @@ from bmsd.estimation.forecast.readings import (
 )
 from bmsd.estimation.forecast.response import Response, Scales, weigh_in
 from bmsd.estimation.sample import Sample
+from bmsd.estimation.soc.model import AROUND
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import (
+    FLOWING_C,
+    LAG_S,
+    LEAST_RESISTANCE_SHARE,
+    LONGEST_ROW_S,
+    LOOK_S,
+    REFUTING_SIGMAS,
+    SECANT_SOC,
+)
 
 # What is published is the resistance to this pulse, of 1 C.
 PULSE_S, REFERENCE_SOC, REFERENCE_C = 10.0, 0.5, 25.0
 
-_LOOK_INTERVAL_S, _EAGER_INTERVAL_S = 9.5, 4.5
-_LONGEST_LAG_S, _JUMP_SHARE = 2.0, 0.25
-_LONGEST_STEP_S = 330.0
-_LEAST_CHANGE_C = 0.02
-_SLOPE_POINTS = np.array([[-0.01], [0.01]])
+_JUMP_SHARE = 0.25
 
-_SENSOR_NOISE_V = 0.0015
-_NOISE_PER_CHANGE, _NOISE_PER_DRIFT, _NOISE_PER_RESIDUAL = 0.1, 0.5, 0.2
+_NOISE_PER_DRIFT, _NOISE_PER_RESIDUAL = 0.5, 0.2
 _KNOWN_STD = 0.08
 _MEMORY = 2.0  # capacities moved
-_LEAST_SCALE, _LEAST_SIZE = 0.02, 0.3  # of the profile's resistance
+_LEAST_SCALE = 0.02  # of the profile's resistance
 # A profile refers a reading to the reference less well near empty and full, and at other temperatures.
 _TRUST_BY_SOC = np.array([[0.05, 0.25, 0.9, 1.0], [0.01, 1.0, 1.0, 0.5]])
 _TRUSTED_K = 15.0
 
 _NEW_SOH = 0.9
-_WORN_OUT_GROWTH = 1.0
-_MOST_NEW_OVER_MEDIAN = 1.3
 _COMPARABLE_K = 10.0
 
 
@@ -99,10 +103,10 @@ class Resistance(Stored):
         self._moved += (sample.charged_ah + sample.discharged_ah) / self._spec.pack_capacity_ah
         rate_c = sample.current_a / self._spec.pack_capacity_ah
         jump_c, self._last_rate_c = abs(rate_c - self._last_rate_c), rate_c
-        wait_s = _EAGER_INTERVAL_S if math.isnan(self.figures.pack_ohm) else _LOOK_INTERVAL_S
+        wait_s = LOOK_S / 2 if math.isnan(self.figures.pack_ohm) else LOOK_S
         # Just after a jump, a BMS's voltages may still be those from before it.
-        if sample.duration_s < _LONGEST_LAG_S and jump_c > max(_LEAST_CHANGE_C, _JUMP_SHARE * abs(rate_c)):
-            wait_s += 2 * _LONGEST_LAG_S
+        if sample.duration_s < LAG_S and jump_c > max(FLOWING_C, _JUMP_SHARE * abs(rate_c)):
+            wait_s += LAG_S
         if self._unlooked_s < wait_s:
             return
         span_s, self._unlooked_s = self._unlooked_s, 0.0
@@ -111,8 +115,8 @@ class Resistance(Stored):
         # After a missing reading, which makes the change NaN, the filter starts anew.
         lag = change * math.exp(-span_s / PULSE_S)
         self._smoothed = self._latest.cells - np.where(np.isnan(lag), 0.0, lag)
-        stirred = np.abs(change[:, RATE]) > _LEAST_CHANGE_C
-        if span_s <= _LONGEST_STEP_S and np.count_nonzero(stirred):
+        stirred = np.abs(change[:, RATE]) > FLOWING_C
+        if span_s <= LONGEST_ROW_S and np.count_nonzero(stirred):
             stirred &= ~np.isnan(change[:, VOLTAGE] + soc)
             change, soc = np.where(stirred[:, None], change, 0.0), np.where(stirred, soc, REFERENCE_SOC)
             self._learn(stirred, change, soc, min(span_s / PULSE_S, 1.0))
@@ -123,7 +127,7 @@ class Resistance(Stored):
         if self._figures_of is not self._ohm:
             plausible = self._ohm > _LEAST_SCALE * self._profile_ohm  # a reversed sign gives less
             ohm = np.where(plausible & (self._evidence >= _KNOWN_STD**-2), self._ohm, np.nan)
-            soh = clamp(1 - (ohm / self._new_ohm - 1) / _WORN_OUT_GROWTH, 0.0, 1.0)
+            soh = clamp(2 - ohm / self._new_ohm, 0.0, 1.0)
             soh[np.abs(self._measured_c - self._new_c) > _COMPARABLE_K] = np.nan
             pack_ohm = mean(ohm) * self._spec.cells_in_series / self._spec.strings
             self._figures_of, self._figures = self._ohm, Figures(ohm, soh, pack_ohm, float(soh.min()))
@@ -148,7 +152,7 @@ class Resistance(Stored):
             return
         self._figures_of = None
         new = due & (cells.soh >= _NEW_SOH)
-        most_ohm = _MOST_NEW_OVER_MEDIAN * median(cells.resistance_ohm)
+        most_ohm = (1 + noises.LOCAL_RESISTANCE_SHARE) * median(cells.resistance_ohm)
         self._new_ohm[new], self._new_c[new] = np.minimum(self._ohm, most_ohm)[new], self._measured_c[new]
         if not self._spec.learns:
             worn = due & ~new
@@ -157,17 +161,17 @@ class Resistance(Stored):
     def _learn(self, cells: Mask, change: Floats, soc: Floats, share: float) -> None:
         """`share` is how much of an independent reading this one is."""
         temperature_c = self._latest.temperature_c
-        below, above = self._tables.at(soc + _SLOPE_POINTS, temperature_c)
+        below, above = self._tables.at(soc + SECANT_SOC * AROUND[1:], temperature_c)
         values = (below + above) / 2
-        drift_v = (above - below)[:, tables.OCV] / (2 * _SLOPE_POINTS[1]) * change[:, CHARGE]
+        drift_v = (above - below)[:, tables.OCV] / (2 * SECANT_SOC) * change[:, CHARGE]
         seen_v = change[:, VOLTAGE] - drift_v
         terms_v = (values[:, RESISTANCES] * change[:, DRIVE]) @ self.response.grouping
-        floor_variance = _SENSOR_NOISE_V**2 + (_NOISE_PER_DRIFT * drift_v) ** 2
+        floor_variance = noises.SENSOR_V**2 + (_NOISE_PER_DRIFT * drift_v) ** 2
         floor_variance += (_NOISE_PER_RESIDUAL * values[:, tables.RESIDUAL] * change[:, RATE]) ** 2
 
         scales = self.scales(soc, temperature_c)
         expected_v = np.vecdot(terms_v, scales.mean)
-        noise_variance = (floor_variance + (_NOISE_PER_CHANGE * expected_v) ** 2) / share
+        noise_variance = (floor_variance + (noises.ERROR_PER_POLARISATION * expected_v) ** 2) / share
         scales = weigh_in(scales, terms_v, seen_v, noise_variance)
         self.response.learn(cells, scales, soc, temperature_c)
 
@@ -189,9 +193,9 @@ class Resistance(Stored):
         self._moved = 0.0
 
         # With no floor, one wild reading near zero would leave all later ones without weight.
-        size_ohm = np.maximum(np.abs(self._ohm), _LEAST_SIZE * self._profile_ohm)
-        variance = floor_variance + (_NOISE_PER_CHANGE * per_ohm * size_ohm) ** 2
-        bound_v = np.where(known, 4 * np.sqrt(variance), np.inf)
+        size_ohm = np.maximum(np.abs(self._ohm), LEAST_RESISTANCE_SHARE * self._profile_ohm)
+        variance = floor_variance + (noises.ERROR_PER_POLARISATION * per_ohm * size_ohm) ** 2
+        bound_v = np.where(known, REFUTING_SIGMAS * np.sqrt(variance), np.inf)
         surprise_v = clamp(seen_v - per_ohm * self._ohm, -bound_v, bound_v)
         weight = trust * per_ohm * size_ohm**2 / variance
         self._evidence += weight * per_ohm

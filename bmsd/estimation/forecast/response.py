@@ -10,13 +10,12 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_DAY
-from bmsd.estimation import kalman
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import LEAST_RESISTANCE_SHARE, REFUTING_SIGMAS
 
-_SOC_SPAN, _TEMPERATURE_SPAN_K, _TIME_SPAN_S = 0.3, 20.0, SECONDS_PER_DAY
-_STD_PER_UNKNOWN_K = 0.015
-_LEAST_SHARE = 0.25  # a voltage that has stuck must not pass for a cell without resistance
+_SOC_SPAN = 0.3
 
 
 class _Doubt(NamedTuple):
@@ -56,7 +55,7 @@ class Response(Stored):
         self._seen_at[:, 2] = -1e3
 
     def pass_time(self, duration_s: float) -> None:
-        self._seen_at[:, 2] -= duration_s / _TIME_SPAN_S
+        self._seen_at[:, 2] -= duration_s / SECONDS_PER_DAY
 
     def at(self, soc: Floats, temperature_c: Floats, lasting: Floats, measured_c: Floats) -> Scales:
         """`lasting` is the scale that was measured over the long run, at about `measured_c`; or NaN."""
@@ -66,13 +65,13 @@ class Response(Stored):
         else:
             unknown_k = temperature_c - temperature_c.clip(*self._fitted_c)
         shared = np.where(unmeasured, self._doubt.unmeasured**2, self._doubt.measured**2)
-        shared += (_STD_PER_UNKNOWN_K * unknown_k) ** 2
+        shared += (noises.RESISTANCE_SHARE_PER_K * unknown_k) ** 2
         usual = np.where(unmeasured, 1.0, lasting)[:, None]
         usual_covariance = (shared[:, None, None] + self._term_covariance) * usual[..., None] ** 2
 
         kept = np.exp(-np.abs(self._place(soc, temperature_c) - self._seen_at).sum(axis=1, keepdims=True))
         return Scales(
-            np.maximum(usual + kept * (self._mean - usual), _LEAST_SHARE * usual),
+            np.maximum(usual + kept * (self._mean - usual), LEAST_RESISTANCE_SHARE * usual),
             usual_covariance + kept[..., None] ** 2 * (self._covariance - usual_covariance),
         )
 
@@ -83,12 +82,12 @@ class Response(Stored):
 
     @staticmethod
     def _place(soc: Floats, temperature_c: Floats) -> Floats:
-        return np.array([soc / _SOC_SPAN, temperature_c / _TEMPERATURE_SPAN_K, 0 * soc]).T
+        return np.array([soc / _SOC_SPAN, temperature_c / noises.RESISTANCE_SPAN_K, 0 * soc]).T
 
 
 def weigh_in(scales: Scales, terms_v: Floats, seen_v: Floats, noise_variance: Floats) -> Scales:
     """One wild reading moves the scales little."""
     projection = kalman.project_linear(scales.covariance, np.vecdot(terms_v, scales.mean), terms_v)
     surprise_v = seen_v - projection.mean
-    noise_variance = np.maximum(noise_variance, (surprise_v / 4) ** 2 - projection.variance)
+    noise_variance = np.maximum(noise_variance, (surprise_v / REFUTING_SIGMAS) ** 2 - projection.variance)
     return Scales(*kalman.update(*scales, projection, surprise_v, noise_variance))

@@ -11,6 +11,7 @@ from bmsd.cell.equations import SECONDS_PER_HOUR, arrhenius
 from bmsd.estimation.forecast.readings import SUSTAINED_S, LatestReadings
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C
 from bmsd.estimation.state import PULSES_S
+from bmsd.estimation.thresholds import KNEE_SLOPE_V
 
 DURATIONS_S = np.array(PULSES_S, dtype=float)
 SIGNS = np.array([-1.0, 1.0]).reshape(2, 1, 1, 1)
@@ -26,7 +27,7 @@ _REACH_PER_C = np.array(
     ]
 ).T
 # A knee goes on getting steeper where the tables end. Every curve has one at empty, and some at full.
-_PAST_KNEE_SLOPE_V, _KNEE_SLOPE_V = 20.0, 4.0
+_WALL_SLOPE_V = 4.0
 _OCV = slice(tables.OCV, tables.OCV + 1)
 
 
@@ -36,7 +37,7 @@ class Surface:
         below_v, full_v = cell_tables.at(np.array([0.98, 1.0]), np.array(ASSUMED_TEMPERATURE_C))[
             :, tables.OCV
         ]
-        self._highest_soc = 1.0 if (full_v - below_v) / 0.02 > _KNEE_SLOPE_V else np.inf
+        self._highest_soc = 1.0 if (full_v - below_v) / 0.02 > _WALL_SLOPE_V else np.inf
 
     @property
     def lead(self) -> float:
@@ -55,7 +56,7 @@ class Surface:
             start = clamp(start + self.lead * slowdown, 0.0, 1.0)
             end = start + reach
             start_v, end_v = (self._tables.at(place, temperature_c, _OCV)[..., 0] for place in (start, end))
-            end_v += _PAST_KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc))
+            end_v += KNEE_SLOPE_V * (end - clamp(end, 0.0, self._highest_soc))
             moved_v: Floats = SIGNS * (end_v - start_v)
             return moved_v
 

@@ -6,28 +6,25 @@ A cell stands at  depth * (1 + swing) + lag  on the string's curve. A weak cell 
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp, mean, median
-from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import (
-    BALANCER_WALK_PER_HOUR,
+from bmsd.estimation import kalman, noises
+from bmsd.estimation.learning.pack_model import KNOTS, WALL_DEPTH, PackModel, readings_worth
+from bmsd.estimation.learning.windows import Window
+from bmsd.estimation.soc.model import AROUND
+from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import (
+    ADRIFT_SOC,
+    CLEAR_MOVE_V,
+    FAR_V,
     LEAST_SLOPE_V,
     OUTLIER_SIGMAS,
-    STRING_WALK_PER_CHARGE,
+    SECANT_SOC,
 )
-from bmsd.estimation.learning.noises import Noises
-from bmsd.estimation.learning.pack_model import KNOTS, SECANT, PackModel
-from bmsd.estimation.learning.windows import Window
-from bmsd.estimation.stored import Stored, stored_as
 
 LAG, SWING, SENSOR, RESISTANCE = range(4)
 
-_AROUND = np.array([[0.0], [-1.0], [1.0]])
-_FAR_V, _DEPTHS = 0.06, np.linspace(KNOTS[0], KNOTS[-1], 300)[:, None]
-_ADRIFT_STD = 0.1
-_LEAP_SHARE = 0.2
+_DEPTHS = np.linspace(KNOTS[0], KNOTS[-1], 300)[:, None]
 _LOW, _HIGH = np.array([-1.0, -0.4, -0.05, -0.9]), np.array([1.0, 1.5, 0.05, 9.0])
-_WALL_DEPTH_PER_E, _FOOT_OF_WALL_V = 0.006, 0.02
-_ON_THE_PLATEAU = 0.02
-"""How far behind a cell is taken to be, give or take as much, if it has not left the plateau at full."""
+_WALL_DEPTH_PER_E = 0.006
 
 
 class CellFilter(Stored):
@@ -38,10 +35,10 @@ class CellFilter(Stored):
     )
 
     def __init__(self, model: PackModel, cells: int, strings: int) -> None:
-        self._model, noises = model, model.noises
-        std = noises.cell_depth, noises.cell_capacity, noises.cell_sensor_v, noises.cell_resistance_share
+        self._model = model
+        std = noises.CELL_SOC, noises.CELL_CAPACITY, noises.SENSOR_V, noises.LOCAL_RESISTANCE_SHARE
         self._prior_variance = np.square(std) * (cells > 1)
-        self._walk_per_charge = np.square(self._walks(noises, strings)) * (cells > 1)
+        self._walk_per_charge = np.square(self._walks(strings)) * (cells > 1)
         self.mean = np.zeros((cells, 4))
         self._covariance = np.tile(np.diag(self._prior_variance), (cells, 1, 1))
         self.balanced_hours = np.zeros(cells)
@@ -50,10 +47,10 @@ class CellFilter(Stored):
         """Whose place on the curve has to be found from the next voltage."""
 
     @staticmethod
-    def _walks(noises: Noises, strings: int) -> tuple[float, ...]:
-        resistance = noises.resistance_walk_per_charge
-        lag = STRING_WALK_PER_CHARGE * (strings > 1)
-        return lag, noises.fade_walk_per_charge, resistance * noises.cell_sensor_v, resistance
+    def _walks(strings: int) -> tuple[float, ...]:
+        resistance = noises.RESISTANCE_WALK_PER_CHARGE
+        lag = noises.STRING_WALK_PER_CHARGE * (strings > 1)
+        return lag, noises.FADE_WALK_PER_CHARGE, resistance * noises.SENSOR_V, resistance
 
     @property
     def swing_std(self) -> Floats:
@@ -74,10 +71,10 @@ class CellFilter(Stored):
         self.unplaced = self.unplaced | (cells & (len(cells) > 1))
 
     def predict(self, window: Window) -> None:
-        noises, variance = self._model.noises, kalman.diagonal(self._covariance)
+        variance = kalman.diagonal(self._covariance)
         added = np.tile(self._walk_per_charge * window.moved, (len(variance), 1))
-        added[:, LAG] += noises.cell_walk_per_hour**2 * window.hours + self._learned_walk(window)
-        added[:, LAG] += BALANCER_WALK_PER_HOUR**2 * self.balanced_hours
+        added[:, LAG] += noises.COUNT_WALK_PER_HOUR**2 * window.hours + self._learned_walk(window)
+        added[:, LAG] += noises.BALANCER_WALK_PER_HOUR**2 * self.balanced_hours
         variance += clamp(self._prior_variance - variance, 0.0, added)
         self.balanced_hours = np.zeros(len(variance))
 
@@ -98,34 +95,34 @@ class CellFilter(Stored):
         """
         centre, centre_std = depth
         depths, variance = self.depths(centre)
-        width = np.sqrt(variance + centre_std**2 + SECANT**2)
-        at_v, above_v, below_v = np.interp(depths + _AROUND * width, KNOTS, curve_v)
+        width = np.sqrt(variance + centre_std**2 + SECANT_SOC**2)
+        at_v, above_v, below_v = np.interp(depths + AROUND * width, KNOTS, curve_v)
         slope_v = (below_v - above_v) / (2 * width)
         bend_v = (below_v + above_v - 2 * at_v) * variance / width**2 / 2
         apart_v = at_v - np.interp(centre, KNOTS, curve_v) + self._bias(bend_v)
         left_v = excess_v - apart_v - self.mean[:, SENSOR] - self.mean[:, RESISTANCE] * polarisation_v
         # Cells that are far from what was expected speak for the string only if most are.
-        near = read & ~self.unplaced & (np.abs(left_v) < _FAR_V)
+        near = read & ~self.unplaced & (np.abs(left_v) < FAR_V)
         common_v = median(left_v[near if 2 * np.count_nonzero(near) >= np.count_nonzero(read) else read])
-        self.unplaced |= read & alarmed & (np.abs(left_v - common_v) > _FAR_V)
+        self.unplaced |= read & alarmed & (np.abs(left_v - common_v) > FAR_V)
         read = read & ~self.unplaced
         innovation_v = (left_v - common_v) * read
         jacobian = np.transpose([slope_v, slope_v * centre, np.ones(len(read)), polarisation_v])
         projection = kalman.project_linear(self._covariance, apart_v, jacobian)
 
-        noise: Floats = self._model.error_variance(slope_v, terms) * self._model.noises.cell_error_share**2
+        noise: Floats = self._model.error_variance(slope_v, terms) * noises.CELL_ERROR_SHARE**2
         # While the string's own place on the curve is in doubt, so is what a difference means.
         noise += (
             bend_v**2
             + (apart_v * centre_std / width) ** 2 / 4
-            + (innovation_v * centre_std / _ADRIFT_STD) ** 2
+            + (innovation_v * centre_std / ADRIFT_SOC) ** 2
         )
         noise = self._adapt(np.divide(noise, share), np.where(read, share, 0.0), projection, innovation_v)
         outlier = np.maximum((innovation_v / OUTLIER_SIGMAS) ** 2 - projection.variance - noise, 0)
         noise = np.where(read & (np.count_nonzero(read) > 1), noise + outlier, np.inf)
         self._update(projection, innovation_v, noise)
         # A surprise that lasts, as after a cell was charged on its own, wears the lag's certainty down.
-        leap = _LEAP_SHARE**2 * outlier / (slope_v**2 + LEAST_SLOPE_V**2)
+        leap = noises.LEAP_SHARE**2 * outlier / (slope_v**2 + LEAST_SLOPE_V**2)
         self._covariance[:, LAG, LAG] += np.minimum(leap, share * self._prior_variance[LAG])
         return common_v, innovation_v, np.maximum(-slope_v, LEAST_SLOPE_V)
 
@@ -141,13 +138,13 @@ class CellFilter(Stored):
         miss_v = excess_v[cells] - np.interp(_DEPTHS, KNOTS, curve_v) + np.interp(centre, KNOTS, curve_v)
         std_v = np.hypot(error_v, np.gradient(miss_v[:, :1], axis=0))
         if self._model.is_flat:  # a difference means little until the string's own place is known
-            std_v = np.hypot(std_v, excess_v[cells] * min(centre_std / _ADRIFT_STD, 1))
+            std_v = np.hypot(std_v, excess_v[cells] * min(centre_std / ADRIFT_SOC, 1))
         log_chance = -0.5 * (miss_v / std_v) ** 2 - 3 * np.log1p(apart**2 / self._prior_variance[LAG] / 3)
         chance = np.exp(log_chance - log_chance.max(axis=0))
         chance /= chance.sum(axis=0)
         found = self.mean[:, LAG].copy()
         found[cells] = apart[:, 0].dot(chance)
-        std = np.sqrt(((apart - found[cells]) ** 2 * chance).sum(axis=0) + SECANT**2 / 4)
+        std = np.sqrt(((apart - found[cells]) ** 2 * chance).sum(axis=0) + SECANT_SOC**2 / 4)
         self.set(cells, LAG, found - self.mean[:, SWING] * centre, std)
         # What is known is the cell's depth here, so that a swing turns it about this point.
         along = np.eye(4)
@@ -165,15 +162,15 @@ class CellFilter(Stored):
 
     def reach_wall(self, read: Mask, above_plateau_v: Floats) -> None:
         """At the end of an LFP charge, when the fullest cells have left the plateau."""
-        risen_v = np.maximum(above_plateau_v, _FOOT_OF_WALL_V)
+        risen_v = np.maximum(above_plateau_v, CLEAR_MOVE_V)
         behind = _WALL_DEPTH_PER_E * np.log(risen_v[read].max() / risen_v)
-        on_plateau = above_plateau_v < _FOOT_OF_WALL_V
+        on_plateau = above_plateau_v < CLEAR_MOVE_V
         lag = self.mean[:, LAG]
-        # Those that are still on the plateau can only be further behind than the foot of the wall.
+        # Those that are still on the plateau are behind by the wall's depth, give or take as much.
         fullest = median((lag - behind)[read & (~on_plateau | on_plateau[read].all())])
-        innovation = fullest + behind + _ON_THE_PLATEAU * on_plateau - lag
-        telling = read & ~(on_plateau & (innovation < _ON_THE_PLATEAU))
-        noise = np.where(on_plateau, _ON_THE_PLATEAU, self._model.noises.full_depth / 2) ** 2
+        innovation = fullest + behind + WALL_DEPTH * on_plateau - lag
+        telling = read & ~(on_plateau & (innovation < WALL_DEPTH))
+        noise = np.where(on_plateau, WALL_DEPTH, noises.ERROR_SOC / 2) ** 2
         projection = kalman.Projection(lag, self._covariance[:, LAG, LAG], self._covariance[:, LAG].copy())
         self.unplaced = self.unplaced & ~read
         self._update(projection, np.where(telling, innovation, 0.0), np.where(telling, noise, np.inf))
@@ -201,7 +198,6 @@ class AdaptiveCellFilter(CellFilter):
         **CellFilter.STORED_PER_CELL, noise_scale="noise_scale", lag_variance="lag_variance"
     )
     _MEMORY = 10.0
-    _NOISE_SCALES = (0.25, 100.0)
 
     def __init__(self, model: PackModel, cells: int, strings: int) -> None:
         super().__init__(model, cells, strings)
@@ -213,10 +209,7 @@ class AdaptiveCellFilter(CellFilter):
         return bend_v
 
     def _learned_walk(self, window: Window) -> Floats:
-        noises = self._model.noises
-        return self.lag_variance * min(
-            window.moved / noises.error_span + window.hours / noises.error_hours, 1
-        )
+        return self.lag_variance * min(readings_worth(window.moved, window.hours), 1)
 
     def _adapt(self, nominal: Floats, share: Floats, projection: kalman.Projection, miss_v: Floats) -> Floats:
         noise = self.noise_scale * nominal
@@ -225,8 +218,8 @@ class AdaptiveCellFilter(CellFilter):
         expected = projection.variance + noise * share
         surplus = share / self._MEMORY * (np.minimum(miss_v**2, OUTLIER_SIGMAS**2 * expected) - expected)
         own = np.where(share > 0, noise * share / (expected + 1e-30) ** 2, 0.0)
-        self.noise_scale = clamp(self.noise_scale * (1 + surplus * own), *self._NOISE_SCALES)
+        self.noise_scale = clamp(self.noise_scale * (1 + surplus * own), *noises.NOISE_SCALES)
         gain = projection.cross_covariance[:, LAG] / (expected + total * (share == 0))
-        most = BALANCER_WALK_PER_HOUR**2
+        most = noises.BALANCER_WALK_PER_HOUR**2
         self.lag_variance = clamp(self.lag_variance + gain**2 * surplus, 0.0, most)
         return noise

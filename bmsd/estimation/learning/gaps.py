@@ -5,28 +5,27 @@ import math
 import numpy as np
 
 from bmsd.arrays import Floats
+from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation import noises
 from bmsd.estimation.learning.mixture import Mixture
-from bmsd.estimation.learning.noises import Noises
 from bmsd.estimation.learning.pack_model import DEPTH
 from bmsd.estimation.learning.string_filter import PLACES
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import LOAD_MEMORY_S, MEANINGLESS_STD, TRANSIENT_S
 
 LONG_HOURS = 1.0
-_BRIDGED_HOURS, _SWITCHING_HOURS = 0.5, 0.01
-_WIDEST = 0.4
 _MEMORY = 0.98
-_BEYOND_THE_DEEPEST = 0.3
 _EITHER_WAY = np.concatenate([-PLACES[:0:-1], PLACES])
 
-ANYWHERE = np.concatenate([[3.0], np.ones(len(PLACES) - 3), [0.3, 0.3]])
+ANYWHERE = np.concatenate([[3.0], np.where(PLACES[1:] < 1, 1.0, noises.UNUSUAL_ODDS)])
 """The chances of PLACES in a pack of which nothing is known. Many are first seen full."""
 
 
 def bridged_charge(hours: float, before_c: float, after_c: float) -> tuple[float, float]:
     """And its deviation. A load that is on at both ends of a short gap has most likely been on throughout."""
     lasting_c = sorted((before_c, after_c, 0.0))[1]
-    charge = lasting_c * hours * math.exp(-hours / _BRIDGED_HOURS)
-    return charge, math.hypot(charge / 2, (after_c - before_c) * min(hours, _SWITCHING_HOURS))
+    charge = lasting_c * hours * math.exp(-hours * SECONDS_PER_HOUR / LOAD_MEMORY_S)
+    return charge, math.hypot(charge / 2, (after_c - before_c) * min(hours, TRANSIENT_S / SECONDS_PER_HOUR))
 
 
 class GapHabits(Stored):
@@ -34,10 +33,9 @@ class GapHabits(Stored):
 
     STORED = stored_as(empty="_empty", judged="_judged", unjudged="_unjudged")
 
-    def __init__(self, noises: Noises) -> None:
-        self._noises = noises
+    def __init__(self) -> None:
         self._empty, self._judged, self._unjudged = (
-            np.array([9.8, 2 * noises.empty_gap_chance]),
+            np.array([9.8, 2 * noises.EMPTY_GAP_CHANCE]),
             np.array([10.0, 2.0]),
             np.zeros(2),
         )
@@ -46,7 +44,7 @@ class GapHabits(Stored):
         """Notes the gap, to be judged at the next finished charge."""
         kind = int(hours >= LONG_HOURS)
         self._unjudged[kind] += 1
-        return min(float(self._empty[kind] / self._judged[kind]), 1 - self._noises.slip_chance)
+        return min(float(self._empty[kind] / self._judged[kind]), 1 - noises.SLIP_CHANCE)
 
     def judge(self, from_full: bool, closed: bool) -> None:
         """The gaps of a span that closed were empty. One that did not is blamed on one long gap."""
@@ -60,11 +58,11 @@ class GapHabits(Stored):
 
     def chances(self, before: Mixture, hours: float, deepest: float) -> Floats:
         """Of PLACES, if the pack was used or charged."""
-        spread = min(self._noises.gap_depth + self._noises.gap_c * hours, _WIDEST)
+        spread = min(noises.DETAIL_SOC + noises.UNSEEN_LOAD_C * hours, MEANINGLESS_STD)
         depth = before.mean[:, DEPTH, None]
         # The further below half a pack was, the likelier it is to have been charged.
-        deeper = _EITHER_WAY - depth + min(self._noises.gap_c * hours, 1) * np.maximum(2 * depth - 1, 0)
+        deeper = _EITHER_WAY - depth + min(noises.UNSEEN_LOAD_C * hours, 1) * np.maximum(2 * depth - 1, 0)
         reached = before.weight @ np.exp(-0.5 * (deeper / spread) ** 2)
         past_full, chances = np.split(reached + 1e-30, [len(PLACES) - 1])
         chances[0] += past_full.sum() / 2
-        return chances * np.where(deepest + PLACES[1] < PLACES, _BEYOND_THE_DEEPEST, 1.0)
+        return chances * np.where(deepest + PLACES[1] < PLACES, noises.UNUSUAL_ODDS, 1.0)

@@ -8,17 +8,10 @@ from bmsd.arrays import Floats, Mask, clamp, mean, median
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
-from bmsd.estimation.assumptions import (
-    GUESS_STD,
-    KNOWN_CAPACITY_STD,
-    MEANINGLESS_STD,
-    TOLD_CHANCE,
-    UNKNOWN_CURRENT_C,
-)
+from bmsd.estimation import noises
 from bmsd.estimation.learning.cell_filter import RESISTANCE, SWING
 from bmsd.estimation.learning.export import as_profile
 from bmsd.estimation.learning.learner import Learner
-from bmsd.estimation.learning.noises import Noises
 from bmsd.estimation.learning.wall import WallWatch
 from bmsd.estimation.learning.windows import Windows
 from bmsd.estimation.soc.estimator import Gauge, Step
@@ -26,14 +19,17 @@ from bmsd.estimation.soc.model import Readings
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Event, Learning, Reason
 from bmsd.estimation.stored import Parts, stored_as
+from bmsd.estimation.thresholds import (
+    ADRIFT_SOC,
+    FAR_V,
+    KNOWN_CAPACITY_STD,
+    MEANINGLESS_STD,
+    NEARLY_FULL_DEPTH,
+    SECANT_SOC,
+    TRANSIENT_S,
+)
 
-NOISES = Noises()
-
-_GUESS_CHANCE = 0.5
-_ALARM_V, _ALARM_V_PER_C, _ALARM_S, _ALARM_SHARE = 0.06, 0.25, 60.0, 0.25
-_CONTRADICTED_SOC = 0.1
-_TAPERED_SOC, _TAPERED_SOC_STD = 0.995, 0.01
-_NEARLY_FULL = 0.05
+_ALARM_V_PER_C, _ALARM_SHARE = 0.25, 0.25
 
 
 class LearningGauge(Gauge):
@@ -49,10 +45,10 @@ class LearningGauge(Gauge):
         known="known",
     )
 
-    def __init__(self, spec: PackSpec, adaptive: bool, noises: Noises = NOISES) -> None:
+    def __init__(self, spec: PackSpec, adaptive: bool) -> None:
         self._spec, self._full_v, cells = spec, spec.profile.full_v, spec.channels
         self._windows = Windows(spec.profile, cells)
-        self.learner = Learner(spec, adaptive, noises, self._windows)
+        self.learner = Learner(spec, adaptive, self._windows)
         self.tables = self.learner.profile.tables
         self._wall = WallWatch(self.learner.model, self._windows.now)
         self._gap_s = self._alarmed_s = 0.0
@@ -62,7 +58,9 @@ class LearningGauge(Gauge):
         self.residual_v, self.resistance_misfit = np.full(cells, np.nan), np.zeros(cells)
         self.known = self.contradicted = self._no_cell = np.zeros(cells, dtype=bool)
         if spec.initial_soc is not None:
-            self.learner.tell(~self._no_cell, np.full(cells, spec.initial_soc), GUESS_STD, _GUESS_CHANCE, 0.0)
+            self.learner.tell(
+                ~self._no_cell, np.full(cells, spec.initial_soc), noises.GUESS_SOC, noises.GUESS_CHANCE, 0.0
+            )
             self.learner.cells.unplace(~self._no_cell)
             self._unseen_std[:] = 0
         self._publish()
@@ -126,7 +124,7 @@ class LearningGauge(Gauge):
             learner.cells.balanced_hours += step.balancing * (step.duration_s / SECONDS_PER_HOUR)
 
         due, was_full = windows.add(step.duration_s, step.rate_c, readings), self.is_full
-        nearly_full = not learner.unweighed and self._headroom - windows.charge < _NEARLY_FULL
+        nearly_full = not learner.unweighed and self._headroom - windows.charge < NEARLY_FULL_DEPTH
         self._wall.step(step, windows.now, nearly_full, learner.profile.anchored)
         alarmed = self._watch_residuals(step)
         settled = bool(np.count_nonzero(step.settled))
@@ -141,12 +139,12 @@ class LearningGauge(Gauge):
         usable, voltage_v = step.readings[:2]
         residual_v = (voltage_v - np.vecdot(self._windows.now, self._volts_per_quantity)) * usable
         self.residual_v = np.where(usable & (not self.learner.unweighed), residual_v, np.nan)
-        allowed_v = _ALARM_V + _ALARM_V_PER_C * (abs(step.rate_c) + abs(self._windows.trend_c))
+        allowed_v = FAR_V + _ALARM_V_PER_C * (abs(step.rate_c) + abs(self._windows.trend_c))
         if np.count_nonzero(np.abs(residual_v) > allowed_v) and not self.is_full:
             self._alarmed_s += step.duration_s
         elif np.count_nonzero(usable):
             self._alarmed_s = 0.0
-        return self._alarmed_s >= _ALARM_S
+        return self._alarmed_s >= TRANSIENT_S
 
     def _update(self, step: Step, was_full: bool, settled: bool, alarmed: bool) -> tuple[Event, ...]:
         learner, before, everyone = self.learner, self._counted_soc(was_full), ~self._no_cell
@@ -166,12 +164,12 @@ class LearningGauge(Gauge):
             # A charge that tapers at the chemistry's own top shows where full is.
             if np.count_nonzero(step.held.voltage_v[step.held.usable] >= self._full_v) and not step.doubted:
                 fullest = learner.cells.depths(learner.string.depth()[0])[0].min()
-                learner.profile.hint_soc(fullest, _TAPERED_SOC, _TAPERED_SOC_STD)
+                learner.profile.hint_soc(fullest, 1 - noises.ERROR_SOC, SECANT_SOC)
                 learner.profile.rematch()
         self._publish()
         change = self._counted_soc(True) - before
-        if learner.slipped and abs(median(change)) > _CONTRADICTED_SOC and reason != "full_charge":
-            self.contradicted = np.abs(change) > _CONTRADICTED_SOC
+        if learner.slipped and abs(median(change)) > ADRIFT_SOC and reason != "full_charge":
+            self.contradicted = np.abs(change) > ADRIFT_SOC
         learner.slipped &= len(learner.string.mixture.weight) > 1
         happened: list[tuple[Reason | None, Mask]] = [
             ("restart", restarted),
@@ -191,7 +189,7 @@ class LearningGauge(Gauge):
         if not self._windows.is_empty or was_full != self.is_full:
             self._close_window(was_full)
             self._publish()
-        self._unseen_std = self._unseen_std + UNKNOWN_CURRENT_C * duration_s / SECONDS_PER_HOUR
+        self._unseen_std = self._unseen_std + noises.UNKNOWN_CURRENT_C * duration_s / SECONDS_PER_HOUR
         self.residual_v = np.full(len(self._soc), np.nan)
 
     def _close_window(self, at_full: bool, least_share: float = 0.0, alarmed: bool = False) -> Mask:
@@ -237,7 +235,7 @@ class LearningGauge(Gauge):
         )
         # A little slack, so that the SOH does not come and go at the limit.
         self.known = self.ratio_std <= KNOWN_CAPACITY_STD * np.where(self.known, 1.2, 1.0)
-        self.known &= learner.cells.swing_std < 0.8 * learner.model.noises.cell_capacity
+        self.known &= learner.cells.swing_std < 0.8 * noises.CELL_CAPACITY
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         if not self._windows.is_empty:
@@ -251,7 +249,7 @@ class LearningGauge(Gauge):
                 self.learner.start_again(self._windows.trend_c)
                 self.learner.is_new = True
         if told.any():
-            self.learner.tell(told, soc, median(std[told]), TOLD_CHANCE, self._windows.trend_c)
+            self.learner.tell(told, soc, median(std[told]), noises.TOLD_CHANCE, self._windows.trend_c)
         self.learner.cells.unplace(cells & ~told)
         self._unseen_std = np.where(cells, np.where(told, 0.0, np.inf), self._unseen_std)
         self._publish()

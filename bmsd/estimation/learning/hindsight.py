@@ -3,21 +3,19 @@
 import numpy as np
 
 from bmsd.arrays import Floats
-from bmsd.estimation.learning.pack_model import OFFSET, SECANT, TERMS, Load, PackModel, design, is_charging
+from bmsd.cell.equations import HOURS_PER_DAY
+from bmsd.estimation import noises
+from bmsd.estimation.learning.pack_model import OFFSET, TERMS, Load, PackModel, design, is_charging
 from bmsd.estimation.learning.string_filter import StringFilter
 from bmsd.estimation.learning.windows import Window
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IDLE_C, NEARLY_FULL_DEPTH, OUTLIER_SIGMAS, SECANT_SOC
 
 _MOST_ROWS = 256
 _COUNT, _HOURS, _GAPS, _SHARE, _VOLTAGE = range(5)
 _TERMS = slice(5, 5 + TERMS)
-_CLOSED_DEPTH = 0.04
-_GAPS_DEPTH, _LEAST_CHARGE = 0.01, 0.06
-_OPEN_HOURS = 24.0
-"""How far a count is trusted from one end of a span, when it does not meet the other."""
-_FOOT_OF_WALL = 0.05
 _ROBUST_PASSES = 3
-_NOISE_MEMORY, _LEAST_NOISE_SCALE = 40.0, 0.3
+_NOISE_MEMORY = 40.0
 
 
 class Span(Stored):
@@ -48,7 +46,7 @@ class Span(Stored):
     @property
     def is_empty(self) -> bool:
         """Or as good as: a cloud or a kettle at the end of a charge starts no span."""
-        return not self._size or (self.from_full and not self.gaps and self._moved < _LEAST_CHARGE)
+        return not self._size or (self.from_full and not self.gaps and self._moved < NEARLY_FULL_DEPTH)
 
     def advance(self, window: Window) -> None:
         self._count -= window.charge
@@ -80,17 +78,12 @@ class Span(Stored):
         offset_c = string.trusted_mean[OFFSET]
         missed = self._count + offset_c * self._hours
         # What a gap hid must not pass for the sensor's offset.
-        drift = (
-            self._model.noises.worst_offset_c
-            * self._hours
-            * (not self.gaps)
-            / (1 + min(string.closed_spans, 2))
-        )
-        closed = bool(self.from_full and abs(missed) < _CLOSED_DEPTH + drift)
+        drift = IDLE_C * self._hours * (not self.gaps) / (1 + min(string.closed_spans, 2))
+        closed = bool(self.from_full and abs(missed) < NEARLY_FULL_DEPTH + drift)
         # Over many days, what one gap hid may be undone by another's.
-        closed &= not (self.gaps and self._strayed and self._hours > 2 * _OPEN_HOURS)
+        closed &= not (self.gaps and self._strayed and self._hours > 2 * HOURS_PER_DAY)
         if self.from_full:
-            self._teach_offset(string, missed, closed and abs(missed) < _CLOSED_DEPTH)
+            self._teach_offset(string, missed, closed and abs(missed) < NEARLY_FULL_DEPTH)
         rows = self._rows[: self._size]
         depth, hours = rows[:, _COUNT] + offset_c * rows[:, _HOURS], rows[:, _HOURS]
         if closed:
@@ -98,11 +91,11 @@ class Span(Stored):
             known = np.ones(len(rows), dtype=bool)
         elif self.from_full and not self.gaps:  # nothing explains it but a faulty sensor
             return False
-        else:
-            last = (rows[:, _GAPS] == self.gaps) & (self._hours - hours < _OPEN_HOURS)
+        else:  # the count is trusted for a day from either end
+            last = (rows[:, _GAPS] == self.gaps) & (self._hours - hours < HOURS_PER_DAY)
             depth -= missed * last
-            known = last | (self.from_full & (rows[:, _GAPS] == 0) & (hours < _OPEN_HOURS))
-        known &= (depth > _FOOT_OF_WALL) | ~is_charging(rows[:, _TERMS])
+            known = last | (self.from_full & (rows[:, _GAPS] == 0) & (hours < HOURS_PER_DAY))
+        known &= (depth > NEARLY_FULL_DEPTH) | ~is_charging(rows[:, _TERMS])
         if known.any():
             self._regress(string, depth[known], rows[known])
         string.closed_spans += closed
@@ -110,9 +103,8 @@ class Span(Stored):
 
     def _teach_offset(self, string: StringFilter, missed: float, closed: bool) -> None:
         """Most sensors are good, and a few far worse. It takes two spans that miss alike to show one."""
-        noises, hours = self._model.noises, max(self._hours, 1.0)
-        noise = string.count_variance(self._moved, hours) + 2 * noises.full_depth**2
-        noise = (noise + bool(self.gaps) * _GAPS_DEPTH**2) / hours**2
+        hours = max(self._hours, 1.0)
+        noise = (string.count_variance(self._moved, hours) + 2 * noises.ERROR_SOC**2) / hours**2
         missed_c = missed / hours
         lasting_c = sorted((missed_c, self._missed_c, 0.0))[1] * (not self.gaps)
         variance = max(string.trusted_covariance[OFFSET, OFFSET], lasting_c**2 - 4 * noise)
@@ -127,15 +119,17 @@ class Span(Stored):
         model, mean, covariance = self._model, string.trusted_mean, string.trusted_covariance
         terms, share = rows[:, _TERMS], rows[:, _SHARE]
         matrix = design(depth, terms)
-        slopes = (design(depth + SECANT, terms) - design(depth - SECANT, terms)) / (2 * SECANT)
+        slopes = (design(depth + SECANT_SOC, terms) - design(depth - SECANT_SOC, terms)) / (2 * SECANT_SOC)
         missed_v = rows[:, _VOLTAGE] - matrix.dot(mean)
         fitted, surprise = mean, np.zeros(len(rows))
         for _ in range(_ROBUST_PASSES):
             variance = model.error_variance(slopes.dot(fitted), terms) * string.noise_scale
-            weighted = matrix.T * (share / variance / (1 + surprise / model.noises.tails))
+            weighted = matrix.T * (share / variance / (1 + surprise / noises.TAILS))
             posterior = np.linalg.solve(np.eye(len(mean)) + covariance @ weighted @ matrix, covariance)
             fitted = mean + posterior @ weighted.dot(missed_v)
             surprise = (rows[:, _VOLTAGE] - matrix.dot(fitted)) ** 2 / variance
         string.trusted_mean, string.trusted_covariance = fitted, (posterior + posterior.T) / 2
-        surplus = float((np.minimum(surprise, 9) - 1).dot(share) / (share.sum() + _NOISE_MEMORY))
-        string.noise_scale = max(string.noise_scale * (1 + surplus), _LEAST_NOISE_SCALE)
+        surplus = float(
+            (np.minimum(surprise, OUTLIER_SIGMAS**2) - 1).dot(share) / (share.sum() + _NOISE_MEMORY)
+        )
+        string.noise_scale = max(string.noise_scale * (1 + surplus), noises.NOISE_SCALES[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, clamp
 from bmsd.cell.tables import CellTables
-from bmsd.estimation.assumptions import KNOWN_CAPACITY_STD
+from bmsd.estimation import noises
 from bmsd.estimation.capacity.curve_match import CurveMatch, Hints, Scale
 from bmsd.estimation.capacity.fade import FadeRegression
 from bmsd.estimation.learning import windows
@@ -22,20 +22,22 @@ from bmsd.estimation.learning.pack_model import (
     design,
     per_term,
 )
-from bmsd.estimation.learning.string_filter import StringFilter
+from bmsd.estimation.learning.string_filter import COMMIT_CHARGE, StringFilter
 from bmsd.estimation.state import LearnedCurve, Learning
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import (
+    ADRIFT_SOC,
+    KNEE_SOC,
+    KNOWN_CAPACITY_STD,
+    RECENT_CHARGE,
+    SECANT_SOC,
+    TYPICAL_LOAD_C,
+)
 
 SOCS = np.linspace(0, 1, 51)
 
-_MATCH_CHARGE, _COMMIT_CHARGE = 0.03, 0.25
-_SURE_DEPTH_STD, _COUNTED_DEPTH_STD = 0.08, 0.02
-_LEAST_CAPACITY_STD = 0.01
-_UNSEEN_STD_PER_SOC, _KNEE_SOC = 0.22, 0.08
-"""Matching measured LFP curves with each other errs by about this much for the SOC that was never reached."""
 _BELOW_THE_STEP = 0.4
-_TYPICAL_LOAD_C = 0.2
-_LEARNING_CHARGE, _LEARNED_CHARGE = 1.0, 4.0
+_LEARNING_CHARGE = 1.0
 
 
 class LearnedProfile(Stored):
@@ -65,8 +67,8 @@ class LearnedProfile(Stored):
         self._model, self._match, self._string = model, match, string
         self.tables = copy.copy(built_in)
         """The profile's, corrected in place as the curve is learned."""
-        self._typical = loads.steady(_TYPICAL_LOAD_C)
-        self.hints, self.fade = Hints(), FadeRegression(model.noises)
+        self._typical = loads.steady(TYPICAL_LOAD_C)
+        self.hints, self.fade = Hints(), FadeRegression()
         self.anchored = False
         """Whether depth 0 is the owner's finished charge."""
         self._unmatched = self._uncommitted = self._studied = self._origin_variance = self._own_variance = 0.0
@@ -74,7 +76,7 @@ class LearnedProfile(Stored):
         self._shown_facts = np.array([1.0, 0.0, 0.0, 1.0])
         """At the last match: the least and the most depth, the charge studied, and the capacity's doubt."""
         self.curve_v, self._shown = model.prior_mean[CURVE].copy(), model.prior_mean.copy()
-        self.scale = Scale(per_depth_variance=model.noises.capacity_below**2)
+        self.scale = Scale(per_depth_variance=noises.CAPACITY_BELOW**2)
         self._resistance_scale = 1.0
         self.progress = self._progress(np.zeros(len(SOCS)))
 
@@ -101,14 +103,15 @@ class LearnedProfile(Stored):
     @property
     def capacity_std(self) -> float:
         """In depth."""
+        # Matching measured LFP curves with each other errs by about this much.
         unseen = (
-            _UNSEEN_STD_PER_SOC
-            * (min(self.scale.soc(self.hints.deepest), 0.5) - _KNEE_SOC)
+            noises.CAPACITY_PER_UNSEEN_SOC
+            * (min(self.scale.soc(self.hints.deepest), 0.5) - KNEE_SOC)
             * self._model.is_flat
         )
-        least = max(min(unseen, self.hints.capacity_std), _LEAST_CAPACITY_STD)
-        per_depth, hidden = self.scale.per_depth, self._model.noises.hidden_fade_per_charge * self._since_knee
-        fade_std = max(self.fade.std, min(hidden, self._model.noises.capacity_below))
+        least = max(min(unseen, self.hints.capacity_std), SECANT_SOC)
+        per_depth, hidden = self.scale.per_depth, noises.HIDDEN_FADE_PER_CHARGE * self._since_knee
+        fade_std = max(self.fade.std, min(hidden, noises.CAPACITY_BELOW))
         return max(math.sqrt(self.scale.per_depth_variance) / per_depth**2, fade_std / per_depth, least)
 
     def soc_variance(self, depth: float, depth_std: float) -> float:
@@ -126,13 +129,13 @@ class LearnedProfile(Stored):
         if self._string.by_label:
             return
         depth, depth_std = self._string.depth()
-        hints, fade = self.hints, self._model.noises.fade_walk_per_charge * moved
+        hints, fade = self.hints, noises.FADE_WALK_PER_CHARGE * moved
         # The extremes are slowly let go of, so that they never hold an old capacity up.
         shallowest, deepest = hints.shallowest + fade, max(hints.deepest - fade, 0.0)
-        if depth_std < _SURE_DEPTH_STD or not self.anchored:
-            margin = 2 * depth_std * (self.anchored or depth_std > _SURE_DEPTH_STD)
+        if depth_std < ADRIFT_SOC or not self.anchored:
+            margin = 2 * depth_std * (self.anchored or depth_std > ADRIFT_SOC)
             shallowest, deepest = min(shallowest, depth + margin), max(deepest, depth - margin)
-        walk = self._model.noises.count_walk_per_charge * moved
+        walk = noises.COUNT_WALK_PER_CHARGE * moved
         self.hints = hints._replace(
             shallowest=shallowest,
             deepest=deepest,
@@ -144,14 +147,14 @@ class LearnedProfile(Stored):
         self._since_knee += moved
         self._uncommitted += moved
         # Most is to be learned where the pack has not been.
-        reach = _MATCH_CHARGE + 2 * depth_std
+        reach = noises.DETAIL_SOC + 2 * depth_std
         at_an_edge = depth + reach > deepest or (depth - reach < shallowest and not self.anchored)
         self._unmatched += moved if at_an_edge else moved / 10
         unsettled = not self.anchored and (settling or (moved and self._studied < _LEARNING_CHARGE))
-        if self._unmatched < _MATCH_CHARGE and not unsettled:
+        if self._unmatched < noises.DETAIL_SOC and not unsettled:
             return
         self.rematch()
-        if self._uncommitted >= _COMMIT_CHARGE and (depth_std < _COUNTED_DEPTH_STD or not self.anchored):
+        if self._uncommitted >= COMMIT_CHARGE and (depth_std < noises.DETAIL_SOC or not self.anchored):
             self._commit()
 
     def rematch(self) -> None:
@@ -203,7 +206,7 @@ class LearnedProfile(Stored):
                 self.hints = hints._replace(
                     empty=hints.empty + share * (empty - hints.empty), empty_std=min(std, hints.empty_std)
                 )
-                self._unmatched, self._since_knee = _MATCH_CHARGE, 0.0
+                self._unmatched, self._since_knee = noises.DETAIL_SOC, 0.0
 
     def follow_fade(self, load: Load, share: float) -> None:
         """Where the pack has been before, its own curve shows how far a charge now moves it."""
@@ -217,10 +220,8 @@ class LearnedProfile(Stored):
         low, depth, high = model.depths_by_voltage(load, state, variance).tolist()
         # Lost lithium moves an LFP cell's step much further than it does its capacity.
         top = self.scale.depth(np.array(_BELOW_THE_STEP)) if model.is_flat else KNOTS[0]
-        if low > top and hints.shallowest - _MATCH_CHARGE < depth < hints.deepest + _MATCH_CHARGE:
-            self.fade.weigh(
-                depth - load.later_charge, ((high - low) / 4) ** 2 + model.noises.error_depth**2, share
-            )
+        if low > top and hints.shallowest - noises.DETAIL_SOC < depth < hints.deepest + noises.DETAIL_SOC:
+            self.fade.weigh(depth - load.later_charge, ((high - low) / 4) ** 2 + noises.ERROR_SOC**2, share)
             if not model.is_flat:  # on a plateau, only a finished charge confirms the count
                 self.fade.confirm()
 
@@ -236,12 +237,12 @@ class LearnedProfile(Stored):
         precision = 1 / (hints.soc_std**2 + scale.per_depth_variance * (depth - hints.depth) ** 2)
         total = precision + 1 / variance
         soc = (precision * held + measured / variance) / total
-        self.hints = hints._replace(depth=depth, soc=soc, soc_std=max(total**-0.5, _LEAST_CAPACITY_STD))
+        self.hints = hints._replace(depth=depth, soc=soc, soc_std=max(total**-0.5, SECANT_SOC))
         if not self._string.by_label and (self.hints.soc_std < hints.soc_std / 1.2 or abs(change) > 0.01):
             self.rematch()
 
     def assume_capacity(self, ratio: float, std: float) -> None:
-        self.hints = self.hints._replace(capacity=ratio, capacity_std=max(std, _LEAST_CAPACITY_STD))
+        self.hints = self.hints._replace(capacity=ratio, capacity_std=max(std, SECANT_SOC))
         self.scale = Scale(1.0, 1 / ratio, 0.0, 0.0, (std / ratio**2) ** 2)
         self.curve_v = self._stretched_v()
         self._string.assume_curve(self.curve_v)
@@ -275,7 +276,7 @@ class LearnedProfile(Stored):
         depth = self.scale.depth(soc)
         shallowest, deepest, studied, _ = self._shown_facts
         return np.where(
-            (depth >= shallowest - _MATCH_CHARGE) & (depth <= deepest) & (studied > 0), 1.0, np.nan
+            (depth >= shallowest - noises.DETAIL_SOC) & (depth <= deepest) & (studied > 0), 1.0, np.nan
         )
 
     def _progress(self, ocv_change_v: Floats) -> Learning:
@@ -294,7 +295,7 @@ class LearnedProfile(Stored):
                 "The curve is learned where the pack has been. One deeper discharge would show its capacity."
             )
             return Learning("learning", advice, curve)
-        if studied < _LEARNED_CHARGE:
+        if studied < RECENT_CHARGE:
             return Learning("learning", "A few more ordinary cycles will confirm the curve.", curve)
         return Learning(
             "learned", "The pack's curve and capacity are known, and follow it as it ages.", curve

@@ -6,47 +6,56 @@ from functools import lru_cache
 import numpy as np
 
 from bmsd.arrays import Floats, Mask, mean, median
+from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.cell.tables import CellTables
+from bmsd.estimation import noises
 from bmsd.estimation.capacity.curve_match import CurveMatch
 from bmsd.estimation.learning import windows
 from bmsd.estimation.learning.cell_filter import LAG, RESISTANCE, SWING, AdaptiveCellFilter, CellFilter
 from bmsd.estimation.learning.gaps import ANYWHERE, LONG_HOURS, GapHabits, bridged_charge
 from bmsd.estimation.learning.hindsight import Span
 from bmsd.estimation.learning.learned import LearnedProfile
-from bmsd.estimation.learning.noises import Noises
-from bmsd.estimation.learning.pack_model import CURVE, KNOTS, OFFSET, SECANT, Load, PackModel, per_term
+from bmsd.estimation.learning.pack_model import (
+    CURVE,
+    KNOTS,
+    OFFSET,
+    Load,
+    PackModel,
+    per_term,
+    readings_worth,
+)
 from bmsd.estimation.learning.string_filter import StringFilter
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Parts, Stored, stored_as
-
-_ANOTHER_CELL_OCV_STD_V = 0.03
-_SHORT_GAP_HOURS = 1 / 60
-_SLIP_SURPRISE, _JUST_FULL = 16.0, 0.1
-_TOP_UP_HOURS = 1.0
-_NEARLY_EMPTY = 0.15
+from bmsd.estimation.thresholds import (
+    NEARLY_EMPTY_SOC,
+    NEARLY_FULL_DEPTH,
+    REFUTING_SIGMAS,
+    SECANT_SOC,
+    TRANSIENT_S,
+)
 
 
 @lru_cache(maxsize=8)
-def _shared(profile_json: str, noises: Noises) -> tuple[CellTables, PackModel, CurveMatch]:
+def _shared(profile_json: str) -> tuple[CellTables, PackModel, CurveMatch]:
     """These never change and take megabytes, so the packs of one chemistry share them."""
     profile = Profile.model_validate_json(profile_json)
     built_in = CellTables(profile)
-    model = PackModel(built_in, noises, _ANOTHER_CELL_OCV_STD_V * (not profile.is_generic))
+    model = PackModel(built_in, noises.ANOTHER_CELL_V * (not profile.is_generic))
     return built_in, model, CurveMatch(model)
 
 
 class Learner(Stored):
     STORED = stored_as(is_new="is_new", unweighed="unweighed", doubted="doubted", slipped="slipped")
 
-    def __init__(self, spec: PackSpec, adaptive: bool, noises: Noises, loads: windows.Windows) -> None:
-        built_in, self.model, match = _shared(spec.profile.model_dump_json(), noises)
-        self._noises = noises
+    def __init__(self, spec: PackSpec, adaptive: bool, loads: windows.Windows) -> None:
+        built_in, self.model, match = _shared(spec.profile.model_dump_json())
         self.string = StringFilter(self.model)
         self.cells = (AdaptiveCellFilter if adaptive else CellFilter)(self.model, spec.channels, spec.strings)
         self.profile = LearnedProfile(self.model, match, self.string, built_in, loads)
         self.fade = self.profile.fade
-        self.span, self._habits = Span(self.model), GapHabits(noises)
+        self.span, self._habits = Span(self.model), GapHabits()
         self.is_new = self.unweighed = True
         """The second is whether no voltage has been weighed lately, so that the next is all news."""
         self.doubted = False
@@ -71,7 +80,7 @@ class Learner(Stored):
         self.string.reduce()
 
     def _history_c(self, rate_c: float) -> float:
-        return math.hypot(self._noises.gap_c, rate_c / 2)
+        return math.hypot(noises.UNSEEN_LOAD_C, rate_c / 2)
 
     def start_again(self, rate_c: float) -> None:
         """Without the depth, or anything that was learned since the last confirmation."""
@@ -90,14 +99,14 @@ class Learner(Stored):
         charge, charge_std = bridged_charge(hours, before_c, after_c)
         self.string.rest_through(hours, charge, charge_std, min(hours, 1.0) * after_c / 2)
         self.span.bridge(charge)
-        if hours < _SHORT_GAP_HOURS:
+        if hours < TRANSIENT_S / SECONDS_PER_HOUR:
             self.fade.advance(-charge, 0.0, charge_std**2)
             return False
         self.fade.place()
         chances = self._habits.chances(self.string.mixture, hours, self.profile.hints.deepest)
         stay_chance = self._habits.stay_chance(hours)
-        if hours >= LONG_HOURS and self.socs(self.string.depth()[0])[0].min() < _NEARLY_EMPTY:
-            stay_chance /= 3  # an empty pack is soon charged
+        if hours >= LONG_HOURS and self.socs(self.string.depth()[0])[0].min() < NEARLY_EMPTY_SOC:
+            stay_chance *= noises.UNUSUAL_ODDS  # an empty pack is soon charged
         self.string.branch(stay_chance, chances, self._history_c(after_c))
         self.span.gaps += 1
         self.unweighed |= hours >= LONG_HOURS
@@ -114,9 +123,9 @@ class Learner(Stored):
         self.string.place_at_full()
         # The span ends with the top-up, or the sensor's offset would be blamed for that charge.
         self.span.topped_hours += hours
-        if leaving or self.span.is_empty or self.span.topped_hours >= _TOP_UP_HOURS:
+        if leaving or self.span.is_empty or self.span.topped_hours >= LONG_HOURS:
             self._end_span()
-        self.fade.place(0.0, self._noises.full_depth)
+        self.fade.place(0.0, noises.ERROR_SOC)
 
     def reach_wall(self, read: Mask, above_plateau_v: Floats) -> None:
         self.string.place_at_full()
@@ -139,10 +148,10 @@ class Learner(Stored):
 
     def weigh(self, window: windows.Window, per_quantity: Floats, least_share: float, alarmed: bool) -> Mask:
         """`alarmed` is whether some voltage has stayed far off. Returns the cells that were found anew."""
-        noises, means = self._noises, window.means
-        share = min(max(window.moved / noises.error_span + window.hours / noises.error_hours, 1e-6), 1.0)
+        means = window.means
+        share = min(max(readings_worth(window.moved, window.hours), 1e-6), 1.0)
         weighed_share = 1.0 if self.unweighed else max(share, least_share)
-        new_ground = 1.0 if self.unweighed else min(window.moved / noises.error_span, 1.0)
+        new_ground = 1.0 if self.unweighed else min(window.moved / noises.ERROR_SPAN, 1.0)
         terms = (per_quantity @ means[..., None])[..., 0]
         was_placed = ~self.cells.unplaced
         speaking = window.read & (was_placed | self.is_new)
@@ -169,7 +178,7 @@ class Learner(Stored):
                     alarmed,
                 )
                 load = load._replace(voltage_v=mean(modelled_v[speaking]) + common_v)
-                variance = self.model.error_variance(slope_v, terms) + noises.level_v**2
+                variance = self.model.error_variance(slope_v, terms) + noises.LEVEL_V**2
                 self.evidence = (
                     self.socs(depth[0])[0] + left_v / slope_v,
                     (speaking & ~self.cells.unplaced) * slope_v**2 / variance,
@@ -177,11 +186,15 @@ class Learner(Stored):
             if self.is_new and not self.model.is_flat:
                 self._choose_origin(load._replace(share=1.0), float(means[0, windows.RATE]))
             # Just after a finished charge the count is at its surest, and the voltage at its least so.
-            just_full = self.string.is_counting and self.string.depth()[0] < _JUST_FULL and not self.span.gaps
-            if self.string.correct(load._replace(share=weighed_share)) > _SLIP_SURPRISE and (
+            just_full = (
+                self.string.is_counting
+                and self.string.depth()[0] < 2 * NEARLY_FULL_DEPTH
+                and not self.span.gaps
+            )
+            if self.string.correct(load._replace(share=weighed_share)) > REFUTING_SIGMAS**2 and (
                 alarmed or not just_full
             ):
-                self.look_anywhere(float(means[0, windows.TREND]), 1 - noises.slip_chance * weighed_share)
+                self.look_anywhere(float(means[0, windows.TREND]), 1 - noises.SLIP_CHANCE * weighed_share)
                 self.slipped = True
                 if alarmed:
                     self.fade.place()
@@ -198,7 +211,7 @@ class Learner(Stored):
         depth = self.string.depth()[0]
         self.string.restart(anchored=False)
         self.string.branch(0.0, ANYWHERE, self._history_c(rate_c))
-        self.string.place(depth, SECANT)
+        self.string.place(depth, SECANT_SOC)
 
     def place_cells(self, cells: Mask, window: windows.Window, per_quantity: Floats) -> None:
         means = window.means
@@ -206,7 +219,7 @@ class Learner(Stored):
         excess_v, placed = means[:, windows.VOLTAGE] - modelled_v, window.read & ~cells
         if not placed.any() and cells.sum() > len(cells) / 2:  # then they differ only from each other
             excess_v -= median(excess_v[cells])
-        error_v = np.hypot(self._noises.error_v, self._noises.cell_resistance_share * polarisation_v[cells])
+        error_v = np.hypot(noises.ERROR_V, noises.LOCAL_RESISTANCE_SHARE * polarisation_v[cells])
         self.string.shift(self.cells.place(cells, self.profile.curve_v, depth, excess_v, error_v))
         self.fade.place()
 
@@ -225,9 +238,9 @@ class Learner(Stored):
         volts = per_term(depth, state) @ per_quantity
         volts[:, windows.LOADS] *= 1 + self.cells.mean[:, RESISTANCE, None]
         depths = self.cells.depths(depth)[0]
-        fuller_v, at_v = np.interp([depths - SECANT, depths], KNOTS, state[CURVE])
+        fuller_v, at_v = np.interp([depths - SECANT_SOC, depths], KNOTS, state[CURVE])
         volts[:, windows.ONE] += at_v - np.interp(depth, KNOTS, state[CURVE])
-        volts[:, windows.CHARGE] = (fuller_v - at_v) / SECANT
+        volts[:, windows.CHARGE] = (fuller_v - at_v) / SECANT_SOC
         return volts
 
     def socs(self, depth: float) -> tuple[Floats, Floats, float]:
@@ -257,19 +270,19 @@ class Learner(Stored):
             self.profile.hint_soc(depth, scale.soc(depth), std)
             self.span.restart(from_full=False)
             self.unweighed = True
-        self.cells.set(cells, LAG, self.cells.mean[:, LAG] + deeper, min(std, self._noises.cell_depth))
+        self.cells.set(cells, LAG, self.cells.mean[:, LAG] + deeper, min(std, noises.CELL_SOC))
 
     def allow_for_new_cells(self) -> None:
         """A replacement may be as worn as the string, or as good as its label."""
         new = self.cells.unplaced
         if not new.all():
             worn = 1 - 1 / (self.profile.scale.per_depth * self.fade.depth_per_charge)
-            self.cells.set(new, SWING, np.zeros(len(new)), math.hypot(self._noises.cell_capacity, worn))
+            self.cells.set(new, SWING, np.zeros(len(new)), math.hypot(noises.CELL_CAPACITY, worn))
 
     def assume_capacity(self, cells: Mask, ratio: Floats, std: Floats) -> None:
         per_depths = 1 / np.where(cells, ratio * self.fade.depth_per_charge, 1.0)
         per_depth, common_std = mean(per_depths[cells]), mean(std[cells]) * 0.9
         self.cells.set(
-            cells, SWING, per_depths / per_depth - 1, np.minimum(std[cells] * 0.4, self._noises.cell_capacity)
+            cells, SWING, per_depths / per_depth - 1, np.minimum(std[cells] * 0.4, noises.CELL_CAPACITY)
         )
         self.profile.assume_capacity(1 / per_depth, common_std)

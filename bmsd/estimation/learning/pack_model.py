@@ -11,10 +11,18 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
-from bmsd.estimation.assumptions import SHOULDER_SOC
+from bmsd.estimation import noises
 from bmsd.estimation.learning import windows
-from bmsd.estimation.learning.noises import Noises
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C
+from bmsd.estimation.soc.start import SOC_GRID
+from bmsd.estimation.thresholds import (
+    IDLE_C,
+    KNEE_SOC,
+    NEARLY_FULL_DEPTH,
+    OUTLIER_SIGMAS,
+    RELAXATION_HOURS,
+    SHOULDER_SOC,
+)
 
 KNOTS = np.array([-0.14, -0.06, 0, 0.012, 0.03, 0.06, *np.linspace(0.1, 1.08, 29), 1.18, 1.35])
 HYSTERESIS_KNOTS = np.array([0, 0.06, 0.2, 0.35, 0.5, 0.7, 1.0])
@@ -36,14 +44,10 @@ _TERM_OF_STATE[RESISTANCE_SHAPE], _TERM_OF_STATE[HYSTERESIS] = _LOAD, _BRANCH
 
 CAPACITIES = np.exp(np.linspace(np.log(0.4), np.log(1.4), 126))
 """The ratios of true to rated capacity that are considered."""
-SECANT = 0.01
-"""The least depth over which a slope is taken."""
 WALL_DEPTH, WALL_V = 0.02, 0.1
 """Within about this depth of full, an LFP cell stands anywhere up to this much above its plateau."""
 
-_STEP, _IDLE_V = 0.001, 0.002
-_SOCS = np.linspace(0, 1, 201)
-_TOP_OF_PLATEAU, _KNEE_SOC = 0.95, 0.08
+_STEP = 0.001
 _ROOM_C = np.array(ASSUMED_TEMPERATURE_C)
 
 
@@ -81,8 +85,13 @@ def polarisation_v(terms: Floats) -> Floats:
     return np.abs(terms[..., _FAST]) + np.abs(terms[..., _SLOW])
 
 
+def readings_worth(moved: float, hours: float) -> float:
+    """In independent readings: the model's error is a new one after some charge, or some hours."""
+    return moved / noises.ERROR_SPAN + hours / RELAXATION_HOURS
+
+
 def is_charging(terms: Floats) -> Mask:
-    return np.greater(terms[..., _LOAD], -_IDLE_V)
+    return np.greater(terms[..., _LOAD], -noises.SENSOR_V)
 
 
 def alike(std: Floats, span: float, knots: Floats = KNOTS) -> Floats:
@@ -106,16 +115,16 @@ class Load(NamedTuple):
 
 
 class PackModel:
-    def __init__(self, built_in: tables.CellTables, noises: Noises, least_ocv_std_v: float) -> None:
-        self.noises, self._tables = noises, built_in
+    def __init__(self, built_in: tables.CellTables, least_ocv_std_v: float) -> None:
+        self._tables = built_in
         self.is_flat = built_in.is_flat
         """Whether the curve is a plateau that ends in a wall, so that a finished charge is a fixed point."""
-        self._room = built_in.at(np.minimum(_SOCS, _TOP_OF_PLATEAU if self.is_flat else 1), _ROOM_C)
+        self._room = built_in.at(np.minimum(SOC_GRID, 1 - NEARLY_FULL_DEPTH if self.is_flat else 1), _ROOM_C)
         self._room[:, tables.OCV_STD] = np.maximum(self._room[:, tables.OCV_STD], least_ocv_std_v)
         self.plateau_v = float(self._room[-1, tables.OCV])
-        self.history_v_per_c = float(self._room[100, tables.BRANCHES].sum()) + 2 * noises.lasting_load_v_per_c
-        apart = CAPACITIES - noises.capacity_likeliest
-        apart /= np.where(apart < 0, noises.capacity_below, noises.capacity_above)
+        self.history_v_per_c = float(self._room[100, tables.BRANCHES].sum()) + 2 * noises.LASTING_LOAD_V_PER_C
+        apart = CAPACITIES - 1 - noises.CAPACITY_ABOVE
+        apart /= np.where(apart < 0, noises.CAPACITY_BELOW, noises.CAPACITY_ABOVE)
         chance = CAPACITIES * (1 + apart**2 / 5) ** -3
         self.capacity_chance: Floats = chance / chance.sum()
         """Of each of CAPACITIES. It leans low, as second-life packs are far below their label."""
@@ -123,18 +132,17 @@ class PackModel:
         self.label_covariance = (
             self._prior(np.ones(1), np.ones(1))[1] if self.is_flat else self.prior_covariance
         )
-        self.knee_v = float(self.built_in_v(np.array(SHOULDER_SOC if self.is_flat else _KNEE_SOC)))
+        self.knee_v = float(self.built_in_v(np.array(SHOULDER_SOC if self.is_flat else KNEE_SOC)))
         self.ageing = np.zeros((SIZE, SIZE))
         """The covariance that one capacity of charge adds."""
-        walk_v = np.full(len(KNOTS), noises.curve_walk_per_charge_v)
-        self.ageing[CURVE, CURVE] = alike(walk_v, noises.detail_span)
+        walk_v = np.full(len(KNOTS), noises.CURVE_WALK_PER_CHARGE_V)
+        self.ageing[CURVE, CURVE] = alike(walk_v, noises.DETAIL_SPAN)
         loads = slice(FAST_SCALE, CURVE.start)
-        self.ageing[loads, loads] = self.prior_covariance[loads, loads] * noises.resistance_walk_per_charge**2
-        self.ageing[FAST_SCALE, FAST_SCALE] = noises.fast_resistance_walk_per_charge**2
+        self.ageing[loads, loads] = self.prior_covariance[loads, loads] * noises.RESISTANCE_WALK_PER_CHARGE**2
 
     def built_in_v(self, soc: Floats) -> Floats:
         """Without the wall. A sloping curve goes on past full, as some chargers do."""
-        curve_v: Floats = np.interp(soc, _SOCS, self._room[:, tables.OCV])
+        curve_v: Floats = np.interp(soc, SOC_GRID, self._room[:, tables.OCV])
         return curve_v if self.is_flat else curve_v + np.maximum(soc - 1, 0.0)
 
     def left_in_knee(self, load: Load, volts_per_term: Floats) -> tuple[float, float] | None:
@@ -142,12 +150,14 @@ class PackModel:
         rest_v = load.voltage_v - volts_per_term[:_ONE].dot(load.terms[:_ONE])
         if rest_v >= self.knee_v:
             return None
-        error_v = math.sqrt(9 * self.error_variance(np.array(0.0), load.terms) + self.noises.level_v**2)
+        error_v = math.sqrt(
+            OUTLIER_SIGMAS**2 * self.error_variance(np.array(0.0), load.terms) + noises.LEVEL_V**2
+        )
         low, soc, high = np.interp(
-            rest_v + np.array([-error_v, 0, error_v]), self._room[:, tables.OCV], _SOCS
+            rest_v + np.array([-error_v, 0, error_v]), self._room[:, tables.OCV], SOC_GRID
         )
         return soc, math.hypot(  # as the measured cells' knees differ
-            self.noises.fine_depth + soc / 5, (high - low) / 2, error_v / 3
+            noises.DETAIL_SOC + soc / 5, (high - low) / 2, error_v / OUTLIER_SIGMAS
         )
 
     def depths_by_voltage(self, load: Load, state: Floats, variance: float) -> Floats:
@@ -159,36 +169,35 @@ class PackModel:
         return depths
 
     def built_in_hysteresis_v(self, soc: Floats) -> Floats:
-        return np.interp(clamp(soc, 0.1, _TOP_OF_PLATEAU), _SOCS, self._room[:, tables.HYSTERESIS])
+        return np.interp(clamp(soc, 0.1, 1 - NEARLY_FULL_DEPTH), SOC_GRID, self._room[:, tables.HYSTERESIS])
 
     def between_cells(self, soc: Floats) -> Floats:
         """The covariance of how the cells behind the profile differ, given each knot's SOC."""
-        values = self._room[np.searchsorted(_SOCS[:-1], soc)]
+        values = self._room[np.searchsorted(SOC_GRID[:-1], soc)]
         shapes_v = values[:, tables.SHAPES]
-        return shapes_v @ shapes_v.T + alike(values[:, tables.OCV_STD], self.noises.curve_span)
+        return shapes_v @ shapes_v.T + alike(values[:, tables.OCV_STD], noises.CURVE_SPAN)
 
     def _prior(self, capacities: Floats, chance: Floats) -> tuple[Floats, Floats]:
-        noises, mean, std = self.noises, np.zeros(SIZE), np.zeros(SIZE)
+        mean, std = np.zeros(SIZE), np.zeros(SIZE)
         mean[[FAST_SCALE, SLOW_SCALE]] = 1
-        std[[DEPTH, OFFSET, ERROR]] = 1, noises.offset_c if self.is_flat else noises.worst_offset_c, 1
-        std[[FAST_SCALE, SLOW_SCALE]] = noises.fast_resistance_share, noises.slow_resistance_share
-        std[[PER_K, SCALE_PER_K]] = noises.curve_v_per_k, noises.resistance_share_per_k
-        std[LIGHT_LOADS] = np.repeat([noises.lasting_load_v_per_c, noises.light_load_v_per_c], 2)
-        std[RESISTANCE_SHAPE] = noises.resistance_shape_share
+        # A sloping curve shows the offset soon enough to start from a cheap sensor's.
+        std[[DEPTH, OFFSET, ERROR]] = 1, noises.GOOD_OFFSET_C if self.is_flat else IDLE_C, 1
+        std[[FAST_SCALE, SLOW_SCALE]] = noises.FAST_RESISTANCE_SHARE, noises.POLARISATION_SHARE
+        std[[PER_K, SCALE_PER_K]] = noises.CURVE_V_PER_K, noises.RESISTANCE_SHARE_PER_K
+        std[LIGHT_LOADS] = np.repeat([noises.LASTING_LOAD_V_PER_C, noises.LIGHT_LOAD_V_PER_C], 2)
+        std[RESISTANCE_SHAPE] = noises.LOCAL_RESISTANCE_SHARE
         covariance = np.diag(std**2)
 
         mean[HYSTERESIS] = self.built_in_hysteresis_v(1 - HYSTERESIS_KNOTS)
-        hysteresis_std_v = noises.hysteresis_share * mean[HYSTERESIS] + noises.detail_v
-        covariance[HYSTERESIS, HYSTERESIS] = alike(hysteresis_std_v, noises.curve_span, HYSTERESIS_KNOTS)
+        hysteresis_std_v = noises.POLARISATION_SHARE * mean[HYSTERESIS] + noises.ERROR_V
+        covariance[HYSTERESIS, HYSTERESIS] = alike(hysteresis_std_v, noises.CURVE_SPAN, HYSTERESIS_KNOTS)
 
         soc = 1 - KNOTS
         mean[CURVE] = self.built_in_v(soc)
-        shift = noises.detail_depth * clamp(np.abs(KNOTS) / 0.1, 0.2, 1.0)
-        detail_v = np.hypot(
-            (self.built_in_v(soc + shift) - self.built_in_v(soc - shift)) / 2, noises.detail_v
-        )
-        covariance[CURVE, CURVE] = self.between_cells(soc) + alike(detail_v, noises.detail_span)
-        rises = noises.step_rise_likeliest + noises.step_rise * np.array([-1.2, 0, 1.2])
+        shift = noises.DETAIL_SOC * clamp(np.abs(KNOTS) / 0.1, 0.2, 1.0)
+        detail_v = np.hypot((self.built_in_v(soc + shift) - self.built_in_v(soc - shift)) / 2, noises.ERROR_V)
+        covariance[CURVE, CURVE] = self.between_cells(soc) + alike(detail_v, noises.DETAIL_SPAN)
+        rises = noises.STEP_RISE_LIKELIEST + noises.STEP_RISE * np.array([-1.2, 0, 1.2])
         for stretch in 1 + self.is_flat * rises:
             apart_v = self.built_in_v((1 - KNOTS / capacities[:, None]) / stretch) - mean[CURVE]
             covariance[CURVE, CURVE] += apart_v.T * chance @ apart_v / 3
@@ -205,14 +214,12 @@ class PackModel:
         matrix[:, _LOAD] = matrix[:, _FAST] + matrix[:, _SLOW]
         matrix[:, _WARMER, windows.ONE] = warmer_k
         matrix[:, _WARMER_LOAD] = matrix[:, _LOAD] * warmer_k[:, None]
-        # Laboratory records, which are short and hard, show little of the light and the lasting loads.
         light = windows.SLOW, windows.SLOWEST, windows.LIGHT_LOAD, windows.SLOW_LIGHT_LOAD
         matrix[:, [*_LIGHT, _BRANCH, _ONE], [*light, windows.HYSTERESIS, windows.ONE]] = 1
         return matrix
 
     def error_variance(self, slope_v: Floats, terms: Floats) -> Floats:
         """Of what no state explains."""
-        noises = self.noises
-        variance = noises.error_v**2 + (noises.error_per_polarisation * polarisation_v(terms)) ** 2
-        variance += (noises.error_at_freezing_v * np.minimum((terms[..., _WARMER] + 10) / 15, 0) ** 2) ** 2
-        return variance + (noises.error_depth * slope_v) ** 2
+        variance = noises.ERROR_V**2 + (noises.ERROR_PER_POLARISATION * polarisation_v(terms)) ** 2
+        variance += (noises.ERROR_AT_FREEZING_V * np.minimum((terms[..., _WARMER] + 10) / 15, 0) ** 2) ** 2
+        return variance + (noises.ERROR_SOC * slope_v) ** 2

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from bmsd.arrays import Floats, clamp
-from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import UNSEEN_DRAIN_AFTER_HOURS, UNSEEN_DRAIN_C
+from bmsd.cell.equations import HOURS_PER_DAY, SECONDS_PER_HOUR
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.learning.mixture import Mixture, median_and_spread
 from bmsd.estimation.learning.pack_model import (
     CURVE,
@@ -21,29 +21,28 @@ from bmsd.estimation.learning.pack_model import (
     HYSTERESIS_ERROR,
     KNOTS,
     OFFSET,
-    SECANT,
     WALL_DEPTH,
     WALL_V,
     Load,
     PackModel,
     basis_at,
     design,
+    readings_worth,
 )
 from bmsd.estimation.learning.windows import HYSTERESIS_SPAN, Window
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import ADRIFT_SOC, LOAD_MEMORY_S, RELAXATION_HOURS, SECANT_SOC
 
 MOST_HYPOTHESES = 12
 PLACES = np.linspace(0, 1.05, 22)
 """The depths at which a pack is looked for."""
 
-_PLACE_STD = 0.03
 # Gauss-Hermite quadrature, of five points.
 _POINTS = np.array([-1, -1, 0, 1, 1]) * np.sqrt(5 + math.sqrt(10) * np.array([1, -1, 0, -1, 1]))
 _POINT_WEIGHTS = 4.8 / (_POINTS**4 - 6 * _POINTS**2 + 3) ** 2
 _MOMENTS = np.array([_POINT_WEIGHTS, _POINT_WEIGHTS * _POINTS])
-_HISTORY_HOURS = 0.3
-_AGEING_CHARGE = 0.25
-_SAME_DEPTH, _MOST_BENEFIT = 0.08, 30.0
+COMMIT_CHARGE = 0.25
+"""What is learned is aged, and confirmed, once in this much."""
 _COUNT = slice(DEPTH, OFFSET + 1)
 _TRANSIENT = slice(ERROR, HYSTERESIS_ERROR + 1)
 
@@ -71,7 +70,7 @@ class StringFilter(Stored):
     )
 
     def __init__(self, model: PackModel) -> None:
-        self._model, self._noises = model, model.noises
+        self._model = model
         self.trusted_mean, self.trusted_covariance = model.prior_mean.copy(), model.prior_covariance.copy()
         """What has been confirmed. All that the mixture has learned since is provisional."""
         self.mixture = Mixture.of(self.trusted_mean, model.label_covariance)
@@ -123,7 +122,7 @@ class StringFilter(Stored):
         return median_and_spread(weight, mean[:, DEPTH], covariance[:, DEPTH, DEPTH])
 
     def predict(self, window: Window) -> None:
-        noises, (weight, mean, covariance) = self._noises, self.mixture
+        weight, mean, covariance = self.mixture
         hours, sensed = window.hours, window.sensed_hours
         mean[:, DEPTH] += mean[:, OFFSET] * sensed - window.charge
         covariance[:, DEPTH] += covariance[:, OFFSET] * sensed
@@ -131,17 +130,17 @@ class StringFilter(Stored):
         self._counted -= window.charge
         self._age_errors(hours, window.moved)
         covariance[:, DEPTH, DEPTH] += self.count_variance(window.moved, hours)
-        covariance[:, DEPTH, DEPTH] += noises.label_walk_per_charge**2 * window.moved * self.by_label
+        covariance[:, DEPTH, DEPTH] += noises.LABEL_WALK_PER_CHARGE**2 * window.moved * self.by_label
         self._allow_for_hidden_load(window)
         for each in (covariance, self.trusted_covariance):
-            wandered = each[..., OFFSET, OFFSET] + noises.offset_walk_per_hour_c**2 * hours
+            wandered = each[..., OFFSET, OFFSET] + noises.OFFSET_WALK_PER_HOUR_C**2 * hours
             each[..., OFFSET, OFFSET] = clamp(
                 wandered,
                 0.0,
                 np.maximum(each[..., OFFSET, OFFSET], self._model.prior_covariance[OFFSET, OFFSET]),
             )
         self._unaged += window.moved
-        if self._unaged >= _AGEING_CHARGE:
+        if self._unaged >= COMMIT_CHARGE:
             ageing = self._model.ageing * self._unaged
             covariance += ageing
             self.trusted_covariance += ageing
@@ -151,7 +150,7 @@ class StringFilter(Stored):
             mean[:, DEPTH], 0.0 if self._model.is_flat else 2 * KNOTS[0], KNOTS[-1]
         )
         if np.count_nonzero(beyond):
-            weight *= np.exp(-np.abs(beyond) / (np.sqrt(covariance[:, DEPTH, DEPTH]) + SECANT)) + 1e-9
+            weight *= np.exp(-np.abs(beyond) / (np.sqrt(covariance[:, DEPTH, DEPTH]) + SECANT_SOC)) + 1e-9
             weight /= weight.sum()
             mean[:, DEPTH] -= beyond
 
@@ -159,37 +158,40 @@ class StringFilter(Stored):
         """A current that reads exactly zero for days may hide a load in the sensor's dead band."""
         _, mean, covariance = self.mixture
         self._zero_hours = (self._zero_hours + window.hours) * (not window.sensed_hours)
-        hidden_hours = self._zero_hours - UNSEEN_DRAIN_AFTER_HOURS
+        hidden_hours = self._zero_hours - HOURS_PER_DAY
         if hidden_hours <= 0:
             self._idle_depth = float(mean[:, DEPTH].min())
             return
         # The load lasts, so the doubt grows with the whole time. It never fills the pack.
-        covariance[:, DEPTH, DEPTH] += 2 * UNSEEN_DRAIN_C**2 * hidden_hours * window.hours
+        covariance[:, DEPTH, DEPTH] += 2 * noises.GOOD_OFFSET_C**2 * hidden_hours * window.hours
         mean[:, DEPTH] = np.maximum(mean[:, DEPTH], self._idle_depth)
 
     def count_variance(self, moved: float, hours: float) -> float:
-        return self._noises.count_walk_per_charge**2 * moved + self._noises.count_walk_per_hour**2 * hours
+        return noises.COUNT_WALK_PER_CHARGE**2 * moved + noises.COUNT_WALK_PER_HOUR**2 * hours
 
     def _age_errors(self, hours: float, moved: float) -> None:
-        noises, (_, mean, covariance) = self._noises, self.mixture
-        error_age = moved / noises.error_span + hours / noises.error_hours
-        kept = np.exp([-error_age, -hours / _HISTORY_HOURS, -moved / HYSTERESIS_SPAN])
+        _, mean, covariance = self.mixture
+        kept = np.exp(
+            [
+                -readings_worth(moved, hours),
+                -hours * SECONDS_PER_HOUR / LOAD_MEMORY_S,
+                -moved / HYSTERESIS_SPAN,
+            ]
+        )
         mean[:, _TRANSIENT] *= kept
         covariance[:, _TRANSIENT] *= kept[:, None]
         covariance[:, :, _TRANSIENT] *= kept
         kalman.diagonal(covariance)[:, _TRANSIENT] += (1 - kept**2) * (1, 1e-9, 1e-4)
         # What the last load left behind may relax further than the model knows, in a gap or in plain sight.
         variance = covariance[:, HYSTERESIS_ERROR, HYSTERESIS_ERROR]
-        variance -= math.expm1(-hours / noises.error_hours) * np.maximum(
-            noises.hysteresis_after_gap**2 - variance, 0
-        )
+        variance -= math.expm1(-hours / RELAXATION_HOURS) * np.maximum(1 - variance, 0)
 
     def correct(self, load: Load) -> float:
         """Returns the square of how many deviations the voltage was off, for the likely hypotheses."""
-        model, noises, (weight, mean, covariance) = self._model, self._noises, self.mixture
+        model, (weight, mean, covariance) = self._model, self.mixture
         depth, depth_variance = mean[:, DEPTH] + load.later_charge, covariance[:, DEPTH, DEPTH]
         # The line through the curve spans the depth's own doubt: a tangent would trust every wiggle.
-        width = np.sqrt(depth_variance + SECANT**2)
+        width = np.sqrt(depth_variance + SECANT_SOC**2)
         rows = design(depth[:, None] + width[:, None] * _POINTS, load.terms)
         points_v = rows.dot(self.reference)
         jacobian, rise = (_MOMENTS @ rows).transpose(1, 0, 2)
@@ -205,31 +207,29 @@ class StringFilter(Stored):
         jacobian[:, DEPTH] = rise_v / width
 
         cross = (covariance @ jacobian[..., None])[..., 0]
-        white_variance = noises.white_share**2 * error_variance
         line_variance *= depth_variance / width**2
-        noise_variance = white_variance / load.share + line_variance
+        noise_variance = error_variance / load.share + line_variance
         variance = np.vecdot(jacobian, cross) + noise_variance
         surprise = innovation_v**2 / variance
         # How sharply a hypothesis predicts counts once for each stretch of the curve, however long the stay.
-        on_curve = (1 + surprise / noises.tails) ** (-(noises.tails + 1) / 2)
+        on_curve = (1 + surprise / noises.TAILS) ** (-(noises.TAILS + 1) / 2)
         on_curve *= (noise_variance / variance) ** (min(load.new_ground / load.share, 1) / 2)
-        on_curve /= (white_variance + line_variance) ** (load.new_ground / 2)
+        on_curve /= (error_variance + line_variance) ** (load.new_ground / 2)
         on_wall = model.is_flat * (innovation_v > 0) * np.exp(-np.maximum(depth, 0) / WALL_DEPTH)
         likelihood = np.maximum(on_curve, on_wall / WALL_V**load.new_ground) + 1e-100
         believed = on_curve / likelihood
         # A curve from a cycle or two may overrule the count only as far as it has earned.
-        odds = noises.first_say + self.closed_spans / noises.spans_to_trust
+        odds = noises.FIRST_SAY * (1 + self.closed_spans) ** 2
         earned = odds / (1 + odds) if self.is_counting else 1.0
-        likelihood /= likelihood.max()
-        weight *= np.minimum(likelihood**earned, likelihood * _MOST_BENEFIT**load.share)
+        weight *= (likelihood / likelihood.max()) ** earned
         weight /= weight.sum()
-        gain = cross * (believed / variance / np.maximum(surprise / noises.tails, 1))[:, None]
+        gain = cross * (believed / variance / np.maximum(surprise / noises.TAILS, 1))[:, None]
         learned = gain[:, :, None] * cross[:, None, :]
         gain[:, _COUNT] *= earned
         learned[:, _COUNT, _COUNT] *= earned * (2 - earned)  # Brink's partial update
         mean += gain * innovation_v[:, None]
         covariance -= learned
-        self.is_counting &= bool(weight[np.abs(mean[:, DEPTH] - self._counted) < _SAME_DEPTH].sum() > 0.2)
+        self.is_counting &= bool(weight[np.abs(mean[:, DEPTH] - self._counted) < ADRIFT_SOC].sum() > 0.2)
         self._counted = float(mean[weight.argmax(), DEPTH]) if weight.max() > 0.9 else self._counted
         return float(weight.dot(surprise * believed))
 
@@ -268,7 +268,7 @@ class StringFilter(Stored):
         self._counted += depth
 
     def place_at_full(self) -> None:
-        self.place(0.0, self._noises.full_depth)
+        self.place(0.0, noises.ERROR_SOC)
         self.is_counting, self._counted = True, 0.0
 
     def rest_through(self, hours: float, charge: float, charge_std: float, history_c: float) -> None:
@@ -285,12 +285,12 @@ class StringFilter(Stored):
         self._zero_hours = 0.0
         places = np.flatnonzero(chances > 1e-3 * chances.max())
         moved = self.mixture.merged().chosen([0] * len(places))
-        depth_std = np.where(self._model.is_flat & (places == 0), SECANT, _PLACE_STD)
+        depth_std = np.where(self._model.is_flat & (places == 0), SECANT_SOC, noises.DETAIL_SOC)
         for state, value, std in (
             (DEPTH, PLACES[places], depth_std),
             (ERROR, 0.0, 1.0),
             (HISTORY_ERROR, 0.0, history_c),
-            (HYSTERESIS_ERROR, 0.0, self._noises.hysteresis_after_gap),
+            (HYSTERESIS_ERROR, 0.0, 1.0),
         ):
             kalman.free_state(moved.mean, moved.covariance, np.ones(len(places), bool), state, value, std)
         moved.weight[:] = (1 - stay_chance) * chances[places] / chances[places].sum()

@@ -6,16 +6,15 @@ All of them take the fullest cell off the plateau, higher than the load explains
 import numpy as np
 
 from bmsd.arrays import Floats, median
+from bmsd.estimation import noises
 from bmsd.estimation.learning import windows
 from bmsd.estimation.learning.pack_model import PackModel, per_term
 from bmsd.estimation.soc.estimator import Step
-from bmsd.estimation.soc.full_charge import DEFAULT_TAIL_C, HOLD_S
+from bmsd.estimation.soc.full_charge import DEFAULT_TAIL_C
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import CLEAR_MOVE_V, FAR_V, SCAN_S
 
-_SURPRISE_V, _EXPECTED_V, _STILL_THERE_V, _OTHERS_V = 0.06, 0.04, 0.025, -0.03
-_DOUBT_OF_POLARISATION = 0.3
-_LEAST_V, _LEAST_V_PER_C, _UNANCHORED_V_PER_C = 0.055, 1.0, 0.05
-_LEAST_RATE_C = -0.01
+_EXPECTED_V = 0.04  # above the plateau, where the count agrees
 _ON_THE_PLATEAU = 0.18  # what is learned nearer to full has some of the wall in it
 
 
@@ -38,13 +37,13 @@ class WallWatch(Stored):
             self._plateau_v = volts[:, windows.ONE] + np.maximum(volts[:, windows.HYSTERESIS], 0)
 
     def lose_sight(self, blind_s: float) -> None:
-        if blind_s > HOLD_S:
+        if blind_s > SCAN_S:
             self._held_s, self.is_full = -1.0, False
 
     def step(self, step: Step, quantities: Floats, expected: bool, anchored: bool) -> None:
         """`expected` is whether the count says that the string is nearly full."""
         usable, voltage_v = step.readings[:2]
-        if not self._has_wall or (step.rate_c < _LEAST_RATE_C and self._held_s >= 0):
+        if not self._has_wall or (step.rate_c < -noises.ROGUE_OFFSET_C and self._held_s >= 0):
             self._held_s, self.is_full = 0.0, False
             return
         if not np.count_nonzero(usable):
@@ -52,16 +51,16 @@ class WallWatch(Stored):
             return
         polarisation_v = np.maximum(np.vecdot(quantities[:, windows.LOADS], self._volts_per_load), 0)
         self.above_plateau_v = voltage_v - polarisation_v - self._plateau_v
-        needed_v = _EXPECTED_V if expected else _SURPRISE_V + _DOUBT_OF_POLARISATION * polarisation_v
+        needed_v = _EXPECTED_V if expected else FAR_V + noises.LOCAL_RESISTANCE_SHARE * polarisation_v
         # Whatever has been learned, no LFP cell is full at a voltage that a plain charge reaches on its way.
-        least_v = self._built_in_plateau_v + _LEAST_V + min(max(step.rate_c, 0) * _LEAST_V_PER_C, _LEAST_V)
-        least_v += _UNANCHORED_V_PER_C * max(step.rate_c, 0) * (not anchored)
+        least_v = self._built_in_plateau_v + FAR_V * (1 + min(max(step.rate_c, 0) / DEFAULT_TAIL_C, 1))
+        least_v += noises.LASTING_LOAD_V_PER_C * max(step.rate_c, 0) * (not anchored)
         arrived = (self.above_plateau_v >= needed_v) & (voltage_v >= least_v)
-        stays = self.is_full & (self.above_plateau_v >= _STILL_THERE_V)
+        stays = self.is_full & (self.above_plateau_v >= CLEAR_MOVE_V)
         risen = step.finished or (arrived | stays)[usable].any()
         # One cell far above a half-empty string is a fault of that cell or its wire.
-        risen = risen and median(self.above_plateau_v[usable]) >= _OTHERS_V
+        risen = risen and median(self.above_plateau_v[usable]) >= -CLEAR_MOVE_V
         if self._held_s < 0:  # the hold is against braking, so a pack that is found idle needs none
-            self._held_s = HOLD_S * (step.rate_c < DEFAULT_TAIL_C)
+            self._held_s = SCAN_S * (step.rate_c < DEFAULT_TAIL_C)
         self._held_s = self._held_s + step.duration_s if risen else 0.0
-        self.is_full = bool(risen and (self.is_full or step.finished or self._held_s >= HOLD_S))
+        self.is_full = bool(risen and (self.is_full or step.finished or self._held_s >= SCAN_S))

@@ -8,14 +8,13 @@ import numpy as np
 from bmsd.arrays import Floats, Mask
 from bmsd.cell.equations import SECONDS_PER_HOUR, transfer_shape
 from bmsd.cell.profile import Profile
-from bmsd.estimation.assumptions import WINDOW_S
 from bmsd.estimation.soc.model import ASSUMED_TEMPERATURE_C, Readings
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import LOAD_MEMORY_S, TRANSIENT_S, WINDOW_CHARGE, WINDOW_S
 
-_IDLE_WINDOW_S = 1800.0
-_LEAST_CHARGE, _MOST_CHARGE = 0.007, 0.015
+_LEAST_CHARGE = 0.007
+# What is learned and stored multiplies the loads that these shape, so they cannot change.
 _SLOW_LAGS_S = (540.0, 5400.0)
-_TREND_S = 60.0
 _LIGHT_LOAD_C = 0.03
 HYSTERESIS_SPAN = 0.05
 
@@ -50,7 +49,7 @@ class Windows(Stored):
 
     def __init__(self, profile: Profile, cells: int) -> None:
         self._lags_s = np.array(
-            [_TREND_S, *_SLOW_LAGS_S, *(pair.time_constant_s for pair in profile.branches)]
+            [TRANSIENT_S, *_SLOW_LAGS_S, *(pair.time_constant_s for pair in profile.branches)]
         )
         self._lagged_c = np.zeros(len(self._lags_s))
         self._sums, self._weights = np.zeros((cells, TREND + len(self._lags_s))), np.zeros(cells)
@@ -93,8 +92,8 @@ class Windows(Stored):
         self.charge += charge
         self._moved += abs(net)
         # After a gap the windows start short, and double.
-        longest_s = _IDLE_WINDOW_S if self._moved < _LEAST_CHARGE else WINDOW_S
-        return self._moved >= _MOST_CHARGE or self._seconds >= min(longest_s, self._awake_s) - 1e-3
+        longest_s = LOAD_MEMORY_S if self._moved < _LEAST_CHARGE else WINDOW_S
+        return self._moved >= WINDOW_CHARGE or self._seconds >= min(longest_s, self._awake_s) - 1e-3
 
     def close(self) -> Window:
         read = self._weights > 0
@@ -103,7 +102,7 @@ class Windows(Stored):
         means[:, CHARGE] = self.charge - means[:, CHARGE]
         hours = self._seconds / SECONDS_PER_HOUR
         window = Window(hours, self._sensed_s / SECONDS_PER_HOUR, self.charge, self._moved, read, means)
-        self._awake_s = min(self._awake_s + self._seconds * read.any(), _IDLE_WINDOW_S)
+        self._awake_s = min(self._awake_s + self._seconds * read.any(), LOAD_MEMORY_S)
         self._sums, self._weights = np.zeros_like(self._sums), np.zeros_like(self._weights)
         self._seconds = self._sensed_s = self.charge = self._moved = 0.0
         return window

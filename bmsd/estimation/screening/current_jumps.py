@@ -11,10 +11,10 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.bounds import LONGEST_STEP_S, SUDDEN_C
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IN_A_ROW
 
 _NEEDS_PROOF_C = 15.0
 _COSTLY_CHARGE, _LEAST_LEAP_C = 0.01, 0.5
-_NO_SPIKE_STEPS = 3  # one bad frame can reach into two steps
 _PATIENCE_S = 10.0
 
 Witness = Callable[[Sample, Floats, float], bool | None]
@@ -50,13 +50,13 @@ class CurrentJumps(Stored):
         telling_c = min(max(telling_c, _LEAST_LEAP_C), SUDDEN_C)
         leapt = abs(leap_a) > telling_c * self._capacity_ah and leap_a * sample.current_a > 0
         if leapt and sample.duration_s <= LONGEST_STEP_S and self._unseen(sample, leap_a, telling_c, showed):
-            if self._held_steps < _NO_SPIKE_STEPS - 1 or self._held_s < _PATIENCE_S:
+            if self._held_steps < IN_A_ROW - 1 or self._held_s < _PATIENCE_S:
                 return self._hold_back(sample, leap_a), False
             if steady_s >= self._held_s / 2:
                 return sample, True
         self._believed_a = sample.current_a
         if self._held_steps:
-            if leapt or self._held_steps >= _NO_SPIKE_STEPS:
+            if leapt or self._held_steps >= IN_A_ROW:
                 self._owed_as += self._held_as
                 self._owed_at_a = abs(self._held_as) / max(self._held_s, 1e-3)
             self._forget()

@@ -9,12 +9,12 @@ from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, Bounds
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import CLEAR_MOVE_V, IN_A_ROW, RESOLUTION_V, SCAN_S
 
-_COARSEST_V, _FINEST_V = 0.02, 0.001
+_COARSEST_V = 0.02
 _RESOLUTIONS_FOR_CURRENT = 3
-_RESOLUTIONS_FOR_NEIGHBOURS, _LEAST_NEIGHBOURS_V = 5, 0.025
+_RESOLUTIONS_FOR_NEIGHBOURS = 5
 _OF_TELLING_SPAN = 0.8  # so that a frozen voltage is found before the current is blamed
-_LEAST_SIGNS, _LEAST_S = 3, 30.0
 _RATE, _CHARGE, _LEVEL, _TIME = range(4)
 
 
@@ -52,9 +52,9 @@ class FrozenChannels(Stored):
             self._charge += rate_c * sample.duration_s / SECONDS_PER_HOUR
             if rate_c != self._rate_c:
                 self._rate_c, self._rate_changed_s = rate_c, self._now_s
-        if self._resolution_v > _FINEST_V:
+        if self._resolution_v > RESOLUTION_V:
             finest_v = np.abs(change_v).min(where=read & (np.abs(change_v) > 0), initial=self._resolution_v)
-            self._resolution_v = max(float(finest_v), _FINEST_V)
+            self._resolution_v = max(float(finest_v), RESOLUTION_V)
 
         if np.count_nonzero(change_v) == len(change_v) and not np.count_nonzero(self._repeating):
             return
@@ -75,13 +75,13 @@ class FrozenChannels(Stored):
             self._at_start[starting, _RATE] = rates_c[0][starting]
         due = self._ignores_current(rates_c[1]) if abs(rate_c) > LEAST_LOAD_C else np.zeros_like(same)
         if not math.isnan(level_v):
-            telling_v = max(_RESOLUTIONS_FOR_NEIGHBOURS * self._resolution_v, _LEAST_NEIGHBOURS_V)
+            telling_v = max(_RESOLUTIONS_FOR_NEIGHBOURS * self._resolution_v, CLEAR_MOVE_V)
             due |= np.abs(level_v - self._at_start[:, _LEVEL]) > telling_v
         if np.count_nonzero(due) or np.count_nonzero(self.stale):
             self._signs += same & due
-            proven = self._signs >= _LEAST_SIGNS
+            proven = self._signs >= IN_A_ROW
             np.copyto(self.stale, due | proven, where=same)
-            self.frozen |= same & proven & (self._now_s - self._at_start[:, _TIME] >= _LEAST_S)
+            self.frozen |= same & proven & (self._now_s - self._at_start[:, _TIME] >= SCAN_S)
 
     def _level_v(self, voltage_v: Floats) -> float:
         """Where the neighbours stand. On a knee they may move far while one cell stays on the plateau."""

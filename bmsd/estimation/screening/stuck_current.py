@@ -6,15 +6,15 @@ import numpy as np
 
 from bmsd.arrays import Floats, mean_of_known, median
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation import noises
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.bounds import LEAST_LOAD_C, LONGEST_STEP_S, SUDDEN_C, Bounds
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import CLEAR_MOVE_V
 
 _STEADY = 0.05
 _FLAT_V = 0.012
 _WARMING_K = 2.0
-_SWING_V = 0.025
-_RIPPLE = 0.5
 _DEAD_BAND_V_PER_HOUR = 0.06
 _MOST_SWINGS = 3  # a cold cell sags, recovers as it warms, and falls again
 
@@ -102,7 +102,7 @@ class StuckCurrent(Stored):
 
     def _count_swings(self, duration_s: float, rate_c: float) -> None:
         away_v = self._body_level_v - self._turn_v
-        swing_v = _SWING_V + _RIPPLE * self._bounds.prompt_v_per_c * abs(rate_c)
+        swing_v = CLEAR_MOVE_V + noises.POLARISATION_SHARE * self._bounds.prompt_v_per_c * abs(rate_c)
         if abs(rate_c) <= LEAST_LOAD_C:  # a current in the sensor's dead band moves the voltage, but slowly
             swing_v += self._bounds.dead_band_v
             slow_v = _DEAD_BAND_V_PER_HOUR * duration_s / SECONDS_PER_HOUR

@@ -10,9 +10,9 @@ from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.worst_case import NO_RANGE, LostProbes, Range, spanning
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Parts, Stored, stored_as
+from bmsd.estimation.thresholds import WARMING_K_PER_S
 
 _ALWAYS_POSSIBLE_K = 6.0
-_POSSIBLE_K_PER_S = 0.02
 _PATIENCE_S = 15.0  # sensors are read every few seconds, and a reading is repeated meanwhile
 _COLDER_THAN_OTHERS_K = 15.0
 
@@ -38,7 +38,7 @@ class TemperatureJumps(Stored):
         if change_k.dot(change_k) <= _ALWAYS_POSSIBLE_K**2 and not np.count_nonzero(self._doubted_s):
             self._last_c = read_c.copy()
             return read_c
-        calm = np.abs(change_k) <= _ALWAYS_POSSIBLE_K + _POSSIBLE_K_PER_S * duration_s
+        calm = np.abs(change_k) <= _ALWAYS_POSSIBLE_K + WARMING_K_PER_S * duration_s
         if np.count_nonzero(calm | np.isnan(read_c)) == len(calm) and not np.count_nonzero(self._doubted_s):
             self._last_c = read_c.copy()
             return read_c

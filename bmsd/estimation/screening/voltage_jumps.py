@@ -6,22 +6,20 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, median
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation import noises
 from bmsd.estimation.sample import Sample
 from bmsd.estimation.screening.bounds import LEAST_LOAD_C, SUDDEN_C, Bounds
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import IN_A_ROW, KNEE_SLOPE_V, SCAN_S, TRANSIENT_S, UNLIKELY_SIGMAS
 
 _ALWAYS_POSSIBLE_V = 0.12
-_KNEE_V_PER_SOC = 20.0
 _CLIFF_V = 0.3
 _WORN = 5.0
 """A cell's resistance may be this many times the profile's."""
 _UNSETTLED = 1.5
 """Under load, the voltage may move by this many times the profile's drop with no change of current."""
 _UNSEEN_V_PER_HOUR = 1.0
-_UNKNOWN_LOAD_C = 2.0
-_LOAD_MEMORY_S = 60.0
 _FIRST_FROM_NEIGHBOURS_V = 0.6
-_LONE_READINGS, _LONE_S = 3, 30.0
 _ABOVE_NEIGHBOURS_V = 0.2
 _START_UP_S, _START_UP_JUMP_V = 20.0, 0.05
 ERRATIC_DOUBTS = 2.5
@@ -75,9 +73,9 @@ class VoltageJumps(Stored):
         A `stale` channel's last reading is of unknown age, so its next may be anywhere.
         """
         self._now_s += sample.duration_s
-        present_c = _UNKNOWN_LOAD_C if math.isnan(rate_c) else abs(rate_c)
+        present_c = UNLIKELY_SIGMAS * noises.UNKNOWN_CURRENT_C if math.isnan(rate_c) else abs(rate_c)
         load_c = max(present_c, self._load_c)
-        self._load_c = max(present_c, self._load_c * math.exp(-sample.duration_s / _LOAD_MEMORY_S))
+        self._load_c = max(present_c, self._load_c * math.exp(-sample.duration_s / TRANSIENT_S))
 
         believed, change_v = sample.fresh, sample.voltage_v - self.last_v
         if change_v.dot(change_v) <= _ALWAYS_POSSIBLE_V**2 and self._is_routine(believed):
@@ -100,7 +98,7 @@ class VoltageJumps(Stored):
         elif count and math.isnan(self._woke_s):
             self._woke_s = self._now_s
         self.false_start = None
-        if self._now_s - self._woke_s <= _START_UP_S + _LONE_S:
+        if self._now_s - self._woke_s <= _START_UP_S + SCAN_S:
             self._notice_false_start(believed, far, change_v, reading_rate_c)
 
         if count == len(believed):
@@ -112,7 +110,7 @@ class VoltageJumps(Stored):
         return believed, change_v
 
     def _is_routine(self, fresh: Mask) -> bool:
-        started = self._now_s - self._woke_s > _START_UP_S + _LONE_S
+        started = self._now_s - self._woke_s > _START_UP_S + SCAN_S
         return started and np.count_nonzero(fresh) == len(fresh) and not np.count_nonzero(self.doubts)
 
     def _believe_all(self, voltage_v: Floats, rate_c: Floats) -> None:
@@ -136,7 +134,7 @@ class VoltageJumps(Stored):
     @property
     def strayed(self) -> Mask:
         """Who has been doubted for long, and always on one side. Garbage falls on both."""
-        return self.doubted & (self._now_s - self._strayed_s >= _LONE_S)
+        return self.doubted & (self._now_s - self._strayed_s >= SCAN_S)
 
     @property
     def erratic(self) -> Mask:
@@ -169,7 +167,7 @@ class VoltageJumps(Stored):
         hours = np.where(first, 0.0, self._now_s - self._last_s) / SECONDS_PER_HOUR
         idle_v = _ALWAYS_POSSIBLE_V + _UNSEEN_V_PER_HOUR * hours
         v_per_c = bounds.settled_v_per_c(sample.temperature_c)
-        reach_v = idle_v + load_c * (_UNSETTLED * v_per_c + _KNEE_V_PER_SOC * hours)
+        reach_v = idle_v + load_c * (_UNSETTLED * v_per_c + KNEE_SLOPE_V * hours)
         # A cell may spring back from either knee, or be driven over its cliff.
         low_v, high_v = np.minimum(self.last_v, bounds.body_v[1]), np.maximum(self.last_v, bounds.body_v[0])
         low_v -= _CLIFF_V * ((self.last_v < bounds.body_v[0]) & (reading_rate_c < 0))
@@ -197,7 +195,7 @@ class VoltageJumps(Stored):
         np.copyto(self.doubted_v, voltage_v, where=jumped)
         # Channels that sit on a wrong value are common, and a cell that leaves its neighbours is rare.
         if 2 * np.count_nonzero(self._repeats) <= np.count_nonzero(~np.isnan(voltage_v)):
-            again &= (self._repeats >= _LONE_READINGS) & (self._now_s - self._doubted_s >= _LONE_S)
+            again &= (self._repeats >= IN_A_ROW) & (self._now_s - self._doubted_s >= SCAN_S)
             above_v = voltage_v - median(voltage_v)
             # What a loose wire adds to one cell, it takes from the next.
             if np.count_nonzero(jumped & (above_v > _ABOVE_NEIGHBOURS_V) & ~(voltage_v < self.last_v)):

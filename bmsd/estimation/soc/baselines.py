@@ -7,9 +7,11 @@ import numpy as np
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
+from bmsd.estimation import noises
 from bmsd.estimation.soc.estimator import Estimate, Estimator, Gauge
 from bmsd.estimation.soc.model import Readings
 from bmsd.estimation.stored import stored_as
+from bmsd.estimation.thresholds import ADRIFT_SOC, IDLE_C, OUTLIER_SIGMAS, SCAN_S
 
 
 class CoulombCounter(Estimator):
@@ -20,22 +22,16 @@ class CoulombCounter(Estimator):
     )
     CHARGE_EFFICIENCY = 0.999
     SELF_DISCHARGE_PER_HOUR = 0.015 / (30 * 24)
-    OFFSET_STD_C = 0.004
     GAIN_STD = 0.02
-    _REFUTING_SIGMAS = 3.0
-    _WILD_GUESS = 0.1
-    _LEAST_STD = 0.005
 
     def __init__(self, guide: Gauge, guess: Floats) -> None:
         self._guide, self._soc = guide, guess.copy()
-        self._anchor_std = np.full_like(guess, self._LEAST_STD)
+        self._anchor_std = np.full_like(guess, noises.ERROR_SOC)
         self._hours, self._charge = np.zeros((2, len(guess)))  # since the last anchor
         self._checked = np.zeros(len(guess), dtype=bool)
 
     def _std(self) -> Floats:
-        return np.hypot(
-            self._anchor_std, np.hypot(self.OFFSET_STD_C * self._hours, self.GAIN_STD * self._charge)
-        )
+        return np.hypot(self._anchor_std, np.hypot(IDLE_C * self._hours, self.GAIN_STD * self._charge))
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         self._soc[cells], self._anchor_std[cells] = soc[cells], std[cells]
@@ -60,13 +56,13 @@ class CoulombCounter(Estimator):
         first = readings.usable & ~self._checked
         judged = settled | first
         self._checked |= first
-        refuted = np.abs(self._soc - guide_soc) > self._REFUTING_SIGMAS * np.hypot(guide_std, self._std())
-        refuted |= first & (np.abs(self._soc - guide_soc) > self._WILD_GUESS)
+        refuted = np.abs(self._soc - guide_soc) > OUTLIER_SIGMAS * np.hypot(guide_std, self._std())
+        refuted |= first & (np.abs(self._soc - guide_soc) > ADRIFT_SOC)
         self.set_soc((judged & refuted) | (np.isnan(self._soc) & readings.usable), guide_soc, guide_std)
         self.set_soc(first, self._soc, np.hypot(guide_std, self._soc - guide_soc))
         if settled.any():
             implied_soc, precision = self._guide.voltage_evidence(readings)
-            variance, noise = self._std() ** 2, 1 / np.maximum(precision, 1e-6) + self._LEAST_STD**2
+            variance, noise = self._std() ** 2, 1 / np.maximum(precision, 1e-6) + noises.ERROR_SOC**2
             gain = variance / (variance + noise)
             # The same voltage, asked again, must not narrow the error bar again.
             std = np.sqrt(np.maximum((1 - gain) * variance, np.minimum(variance, noise)))
@@ -82,7 +78,6 @@ class OcvLookup(Estimator):
     """The terminal voltage, read off the OCV curve. Under load that is far off, and the bar says so."""
 
     _GRID = np.linspace(0, 1, 101)
-    _STALE_S = 30.0
 
     def __init__(self, guide: Gauge, guess: Floats, unmeasured_load_c: float = 0.0) -> None:
         self._guide, self._unmeasured_load_c = guide, unmeasured_load_c
@@ -106,7 +101,7 @@ class OcvLookup(Estimator):
         self._soc = np.where(readings.usable, soc, self._soc)
         self._std = np.where(readings.usable, clamp(np.maximum(soc - low, high - soc), 0.005, 0.5), self._std)
         self._unread_s = (self._unread_s + duration_s) * ~readings.usable
-        unknown = np.where(self._unread_s > self._STALE_S, np.nan, 0.0)
+        unknown = np.where(self._unread_s > SCAN_S, np.nan, 0.0)
         return self._soc + unknown, self._std + unknown
 
 

@@ -3,12 +3,10 @@
 import math
 
 from bmsd.cell.equations import SECONDS_PER_HOUR
-from bmsd.estimation.soc.rest import REST_RATE_C
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import NEARLY_EMPTY_SOC, REST_RATE_C, TRANSIENT_S
 
 CORRECTION_PER_S = 0.01 / 60
-NEAR_EMPTY = 0.15
-SETTLING_S = 60.0
 
 
 class DisplaySoc(Stored):
@@ -25,7 +23,7 @@ class DisplaySoc(Stored):
             return soc
         if finished_charge:
             self._shown = 1.0
-        elif self._followed_s < SETTLING_S:
+        elif self._followed_s < TRANSIENT_S:
             self._shown = soc
         else:
             counted = self._shown + rate_c * duration_s / SECONDS_PER_HOUR
@@ -33,7 +31,7 @@ class DisplaySoc(Stored):
             shown = counted + min(max(soc - counted, -most), most)
             if rate_c < -REST_RATE_C / 10:
                 shown = min(shown, self._shown)
-            if soc < NEAR_EMPTY:  # bad news is never late
+            if soc < NEARLY_EMPTY_SOC:  # bad news is never late
                 shown = min(shown, soc)
             self._shown = min(max(shown, 0.0), 1.0)
         self._followed_s += duration_s

@@ -8,15 +8,7 @@ import numpy as np
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
-from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import (
-    BALANCER_WALK_PER_HOUR,
-    GUESS_STD,
-    LEAST_SLOPE_V,
-    MEANINGLESS_STD,
-    TOLD_CHANCE,
-    UNKNOWN_CURRENT_C,
-)
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.soc import start
 from bmsd.estimation.soc.model import (
     AROUND,
@@ -24,8 +16,10 @@ from bmsd.estimation.soc.model import (
     FAST_SCALE,
     HYSTERESIS,
     LASTING,
+    LEAST_VARIANCE,
     LOAD_ERROR,
     MODEL_ERRORS,
+    OCV_ERROR,
     SENSOR_OFFSET,
     SHAPES,
     SLOW_SCALE,
@@ -36,35 +30,24 @@ from bmsd.estimation.soc.model import (
     Readings,
     Secant,
 )
-from bmsd.estimation.soc.rest import IDLE_C, REST_RATE_C
-from bmsd.estimation.soc.tuning import Tuning
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import (
+    ADRIFT_SOC,
+    IDLE_C,
+    LASTING_S,
+    LEAST_SLOPE_V,
+    MEANINGLESS_STD,
+    OUTLIER_SIGMAS,
+    REFUTING_SIGMAS,
+    REST_RATE_C,
+    SCAN_S,
+    SECANT_SOC,
+    SOC_PER_CHARGE_RANGE,
+    TRANSIENT_S,
+    UNLIKELY_SIGMAS,
+)
 
-LONG_GAP_S = 30.0
-"""After this long without a current, the SOC is found anew."""
-_LONGEST_READING_S = 60.0
-_SENSOR_NOISE_V, _LEAST_VARIANCE = 0.001, 1e-12
-_EVIDENCE_SECANT = 0.03
 _EVIDENCE_ITERATIONS = 3
-_EVIDENCE_STRIDE = 0.1
-_SHAPE_TRUST = 0.5  # the shapes were learned from counting too
-_EVIDENCE_PER_POLARISATION = 0.15
-_REFUTING_SIGMAS = 2.5
-_MOST_SHAPE = 2.0
-_MISFIT_PER_POLARISATION = 0.3
-
-
-def _doubt_weights(tuning: Tuning) -> Floats:
-    """What each doubt adds to the variance of a reading at 1 Hz, and to that of a believable misfit."""
-    weights = [
-        (tuning.noise_per_residual, 1.0),  # the fit's residual
-        (tuning.noise_per_polarisation, _MISFIT_PER_POLARISATION),
-        (0.0, 1.0),  # the error under load
-        (tuning.noise_per_ocv_std, 1.0),
-        (0.0, tuning.knee_shift),  # the slope
-        (tuning.noise_per_bend, 0.0),
-    ]
-    return np.square(weights).T
 
 
 class SocFilter(Stored, ABC):
@@ -82,30 +65,28 @@ class SocFilter(Stored, ABC):
     STORED = stored_as(seen_before="_seen_before")
     STORED_AS_EACH_CELLS = stored_as(was_idle="_was_idle", blind_s="_blind_s", quiet_s="_quiet_s")
 
-    def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
+    def __init__(self, profile: Profile, guess: Floats, strings: int = 1) -> None:
         """`guess` is each cell's initial SOC, or NaN."""
         cells = len(guess)
-        self._tuning = tuning or Tuning()
         self._std_floor = profile.soc_std_floor
-        self.model = CellModel(profile, cells, self._tuning)
+        self.model = CellModel(profile, cells, strings)
         self.mean = self.model.usual_mean.copy()
         self.covariance = self.model.prior_covariance(np.zeros(cells))
         self.mean[:, SOC] = np.nan_to_num(guess, nan=0.5)
-        self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, GUESS_STD**2)
+        self.covariance[:, SOC, SOC] = np.where(np.isnan(guess), 1.0, noises.GUESS_SOC**2)
         self.lost = np.ones(cells, dtype=bool)
         """Whether the SOC has to be found anew from the next voltage."""
         # While a cell is lost: the chance that its SOC is right all the same, and to within how much.
-        self._right_chance = self._tuning.guess_right_chance * ~np.isnan(guess)
-        self._right_std = np.full(cells, self._tuning.right_guess_std)
+        self._right_chance, self._right_std = np.zeros((2, cells))
         self.residual_v = np.full(cells, np.nan)
         self._was_idle = self._seen_before = False
         self._blind_s = self._quiet_s = 0.0
         self._unread_s, self._misfit_sigmas = np.zeros((2, cells))
-        self._doubt_weights = _doubt_weights(self._tuning)
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
-        bounded = [SOC, SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]
-        self._low[bounded], self._high[bounded] = [-0.03, 0.5, 0.1, 0.1], [1.02, 4.0, 30.0, 30.0]
-        self._low[SHAPES], self._high[SHAPES] = -_MOST_SHAPE, _MOST_SHAPE
+        self._low[SOC], self._high[SOC] = -noises.DETAIL_SOC, 1.0
+        self._low[SOC_PER_CHARGE], self._high[SOC_PER_CHARGE] = SOC_PER_CHARGE_RANGE
+        self._low[[FAST_SCALE, SLOW_SCALE]], self._high[[FAST_SCALE, SLOW_SCALE]] = 0.1, 30.0
+        self._low[SHAPES], self._high[SHAPES] = -UNLIKELY_SIGMAS, UNLIKELY_SIGMAS
 
     @property
     def soc(self) -> Floats:
@@ -124,7 +105,7 @@ class SocFilter(Stored, ABC):
         """Believe it, unless the next voltage rules it out."""
         kalman.free_state(self.mean, self.covariance, cells, SOC, soc[cells], std[cells])
         self.lost[cells] = True
-        self._right_chance[cells], self._right_std[cells] = TOLD_CHANCE, std[cells]
+        self._right_chance[cells], self._right_std[cells] = noises.TOLD_CHANCE, std[cells]
 
     def weigh_soc(self, cells: Mask, soc: Floats, variance: Floats) -> None:
         """Weigh in a measurement of the SOC itself. The other cells' entries may be NaN."""
@@ -137,7 +118,7 @@ class SocFilter(Stored, ABC):
         soc_noise = transition.noise_variance[:, SOC]
         self._add_learned_noise(soc_noise, duration_s)
         if balancing is not None:
-            soc_noise += balancing * (BALANCER_WALK_PER_HOUR**2 * duration_s / SECONDS_PER_HOUR)
+            soc_noise += balancing * (noises.BALANCER_WALK_PER_HOUR**2 * duration_s / SECONDS_PER_HOUR)
         blind_s = (self._blind_s + duration_s) * blind
         if blind_s:
             self._allow_for_gap(blind_s, transition)
@@ -162,40 +143,40 @@ class SocFilter(Stored, ABC):
         return broken
 
     def _allow_for_gap(self, blind_s: float, transition: kalman.Transition) -> None:
-        tuning = self._tuning
         if not self._blind_s:
             self._seen_before |= not self.lost.all()
             # A pack that fell silent at rest has most likely stayed at rest.
-            self._right_chance[~self.lost] = tuning.parked_right_chance * self._was_idle
+            self._right_chance[~self.lost] = noises.EMPTY_GAP_CHANCE * self._was_idle
             self._right_std[~self.lost] = np.sqrt(self.covariance[~self.lost, SOC, SOC])
-        self._right_std += tuning.parked_drain_c * (blind_s - self._blind_s) / SECONDS_PER_HOUR
+        self._right_std += noises.SELF_DISCHARGE_C * (blind_s - self._blind_s) / SECONDS_PER_HOUR
         # An unseen current persists, so the doubt grows with the whole gap, not step by step.
-        unseen_per_s = UNKNOWN_CURRENT_C / SECONDS_PER_HOUR
+        unseen_per_s = noises.UNKNOWN_CURRENT_C / SECONDS_PER_HOUR
         room = np.maximum(1 - self.covariance[:, SOC, SOC], 0)
         transition.noise_variance[:, SOC] += np.minimum(
             unseen_per_s**2 * (blind_s**2 - self._blind_s**2), room
         )
         transition.matrix[SOC, SENSOR_OFFSET] = 0
-        if blind_s > LONG_GAP_S:
+        if blind_s > SCAN_S:
             self.lost[:] = True
             self.model.forget_history()
 
     def correct(self, readings: Readings) -> Mask:
         """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
         tracked = readings.usable & ~self.lost
-        span_s = clamp(self._unread_s, 1e-3, _LONGEST_READING_S)
+        span_s = clamp(self._unread_s, 1e-3, TRANSIENT_S)
         self._unread_s[readings.usable] = 0
         observation, secant, projection = self._project(readings)
         innovation_v = (readings.voltage_v - projection.mean) * tracked
         self.residual_v = np.where(tracked, innovation_v, np.nan)
         error_std_v = observation.weights[:, MODEL_ERRORS]
-        doubts = np.square((observation.residual_v, observation.polarisation_v, *error_std_v.T, *secant))
-        variance_at_1_hz, misfit_variance = self._doubt_weights.dot(doubts)
+        own_variance = observation.residual_v**2 + observation.weights[:, OCV_ERROR] ** 2
+        misfit_variance = own_variance + (noises.LOCAL_RESISTANCE_SHARE * observation.polarisation_v) ** 2
+        misfit_variance += (noises.DETAIL_SOC * secant.slope_v) ** 2
         misfit_v = innovation_v + np.vecdot(error_std_v, self.mean[:, MODEL_ERRORS])
         contradicted = self._contradicted(tracked, span_s, misfit_v, misfit_variance)
 
-        # A reading counts by the time it stands for, so that the sample rate does not set the trust.
-        nominal = np.maximum(variance_at_1_hz / span_s, np.maximum(doubts[0], _SENSOR_NOISE_V**2))
+        # The model errs alike for about a minute, so that is one reading, whatever the sample rate.
+        nominal = np.maximum((own_variance + secant.bend_v**2) * (TRANSIENT_S / span_s), noises.SENSOR_V**2)
         weighed = tracked & ~self._above_the_curve(misfit_v)
         noise_variance = self._adapt(weighed, span_s, nominal, projection, innovation_v)
         self._update(weighed, projection, innovation_v, noise_variance)
@@ -220,10 +201,10 @@ class SocFilter(Stored, ABC):
         explained = (
             covariance[:, SOC, SOC]
             + self.covariance[cells, SOC, SOC]
-            + (self._tuning.knee_shift + 2 * self._std_floor) ** 2
+            + (noises.DETAIL_SOC + 2 * self._std_floor) ** 2
         )
         refuted = cells.copy()
-        refuted[cells] = disagreement > _REFUTING_SIGMAS**2 * explained
+        refuted[cells] = disagreement > OUTLIER_SIGMAS**2 * explained
 
         _, secant, projection = self._project(readings)
         innovation_v = readings.voltage_v - projection.mean
@@ -240,19 +221,18 @@ class SocFilter(Stored, ABC):
         """
         mean, doubts = self.mean.copy(), kalman.diagonal(self.covariance).copy()
         mean[:, LOAD_ERROR:] = 0
-        mean[:, SHAPES] *= _SHAPE_TRUST
-        doubts[:, MODEL_ERRORS] = 1
-        doubts[:, SHAPES] = np.maximum(doubts[:, SHAPES], (1 - _SHAPE_TRUST) ** 2)
+        mean[:, SHAPES] = 0
+        doubts[:, MODEL_ERRORS] = doubts[:, SHAPES] = 1
         soc = mean[:, SOC]
         for _ in range(_EVIDENCE_ITERATIONS):
-            observation, curve_v = self.model.observe_around(mean, AROUND * _EVIDENCE_SECANT, readings)
-            slope_v = np.maximum(Secant.through(curve_v, _EVIDENCE_SECANT).slope_v, LEAST_SLOPE_V)
+            observation, curve_v = self.model.observe_around(mean, AROUND * noises.DETAIL_SOC, readings)
+            slope_v = np.maximum(Secant.through(curve_v, noises.DETAIL_SOC).slope_v, LEAST_SLOPE_V)
             excess = (
                 readings.voltage_v - observation.rest_v - np.vecdot(observation.weights, mean)
             ) / slope_v
-            soc[:] = clamp(soc + clamp(excess, -_EVIDENCE_STRIDE, _EVIDENCE_STRIDE), -0.05, 1.05)
-        variance_v = np.vecdot(observation.weights**2, doubts) + _SENSOR_NOISE_V**2
-        variance_v += (_EVIDENCE_PER_POLARISATION * observation.polarisation_v) ** 2
+            soc[:] = clamp(soc + clamp(excess, -ADRIFT_SOC, ADRIFT_SOC), -0.05, 1.05)
+        variance_v = np.vecdot(observation.weights**2, doubts) + noises.SENSOR_V**2
+        variance_v += (noises.MOMENTARY_ERROR_PER_POLARISATION * observation.polarisation_v) ** 2
         # What is left of the excess shows that no SOC nearby explains the voltage.
         return soc, (readings.usable & ~self.lost) / (variance_v / slope_v**2 + excess**2)
 
@@ -263,7 +243,7 @@ class SocFilter(Stored, ABC):
 
     def _secant_width(self) -> Floats:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
-        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], self._tuning.least_secant**2))
+        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], SECANT_SOC**2))
 
     def _linearised(self, observation: Observation, secant: Secant) -> tuple[Floats, Floats, Floats]:
         """The covariance, the predicted voltage and the Jacobian."""
@@ -294,13 +274,13 @@ class SocFilter(Stored, ABC):
     def _update(
         self, cells: Mask, projection: kalman.Projection, innovation: Floats, noise: Floats | float
     ) -> None:
-        outlier_noise = (innovation / self._tuning.outlier_sigmas) ** 2 - projection.variance
+        outlier_noise = (innovation / OUTLIER_SIGMAS) ** 2 - projection.variance
         noise_variance = np.where(cells, np.maximum(noise, outlier_noise), np.inf)
         self._accept(*kalman.update(self.mean, self.covariance, projection, innovation, noise_variance))
 
     def _zero_sensor(self, duration_s: float, rate_c: float) -> None:
         self._quiet_s = (self._quiet_s + duration_s) * (abs(rate_c) < IDLE_C)
-        if self._quiet_s >= self._tuning.zero_time_s:
+        if self._quiet_s >= TRANSIENT_S:
             due = self.covariance[:, SENSOR_OFFSET, SENSOR_OFFSET] > IDLE_C**2
             if np.count_nonzero(due):
                 self._measure(due, SENSOR_OFFSET, rate_c, IDLE_C**2)
@@ -311,11 +291,10 @@ class SocFilter(Stored, ABC):
         self._update(cells, projection, np.where(cells, value - projection.mean, 0.0), variance)
 
     def _contradicted(self, tracked: Mask, span_s: Floats, misfit_v: Floats, variance: Floats) -> Mask:
-        tuning = self._tuning
         # Bounded in size and weight, so that no single reading can force a restart.
-        limit = tuning.contradiction_sigmas
-        weight = np.minimum(span_s / tuning.contradiction_time_s, 0.2) * tracked
-        sigmas = clamp(misfit_v / np.sqrt(variance + _SENSOR_NOISE_V**2), -2 * limit, 2 * limit)
+        limit = REFUTING_SIGMAS
+        weight = np.minimum(span_s / TRANSIENT_S, 0.2) * tracked
+        sigmas = clamp(misfit_v / np.sqrt(variance + noises.SENSOR_V**2), -2 * limit, 2 * limit)
         self._misfit_sigmas += weight * (sigmas - self._misfit_sigmas)
         return np.abs(self._misfit_sigmas) > limit
 
@@ -328,22 +307,21 @@ class SocFilter(Stored, ABC):
         return mean, covariance
 
     def _start(self, readings: Readings, cells: Mask, contradicted: Mask) -> None:
-        tuning = self._tuning
         # A gap spares what was learned of the cell; a contradiction may stem from it.
         mean, covariance = self._prior(readings, keep=~contradicted, kept=LASTING)
-        mean[self.lost, BRANCH_ERRORS] = tuning.history_lean * clamp(readings.rate_c[self.lost, None], -1, 1)
+        mean[self.lost, BRANCH_ERRORS] = noises.LEAN_SHARE * clamp(readings.rate_c[self.lost, None], -1, 1)
+        # Most charges go on until full, so a pack first seen at rest was last discharged. Not after a gap.
         if not self._seen_before:
-            mean[self.lost & (np.abs(readings.rate_c) <= REST_RATE_C), HYSTERESIS] = -tuning.resting_lean
-        std = np.where(contradicted, GUESS_STD, np.sqrt(self.covariance[:, SOC, SOC]))
+            mean[self.lost & (np.abs(readings.rate_c) <= REST_RATE_C), HYSTERESIS] = -noises.LEAN_SHARE
+        std = np.where(contradicted, noises.GUESS_SOC, np.sqrt(self.covariance[:, SOC, SOC]))
         prior = start.prior_around(
             self.soc[cells],
             np.where(std > MEANINGLESS_STD, np.inf, np.hypot(std, self._std_floor))[cells],
             (self._right_chance * ~contradicted)[cells],
             self._right_std[cells],
-            tuning.guess_wrong_chance,
         )
         self.mean[cells], self.covariance[cells] = start.locate(
-            self.model, readings, cells, prior, mean[cells], covariance[cells], _SENSOR_NOISE_V
+            self.model, readings, cells, prior, mean[cells], covariance[cells], noises.SENSOR_V
         )
         self._accept(self.mean, self.covariance)
         self.lost[cells] = False
@@ -361,11 +339,6 @@ class ExtendedFilter(SocFilter):
 class AdaptiveUnscentedFilter(SocFilter):
     """Sage-Husa: both noises follow the innovations, with a fading memory and within bounds."""
 
-    SMOOTHING_S, MEMORY_S = 30.0, 600.0
-    # Part of the model's error lasts too long to show in the innovations, so the noise may fall only so far.
-    NOISE_SCALE_BOUNDS = (0.3, 100.0)
-    MOST_EXTRA_SOC_VARIANCE_PER_S = 0.002**2 / SECONDS_PER_HOUR
-
     STORED_PER_CELL = stored_as(
         **SocFilter.STORED_PER_CELL,
         noise_scale="noise_scale",
@@ -373,8 +346,8 @@ class AdaptiveUnscentedFilter(SocFilter):
         smoothed_v="_smoothed_v",
     )
 
-    def __init__(self, profile: Profile, guess: Floats, tuning: Tuning | None = None) -> None:
-        super().__init__(profile, guess, tuning)
+    def __init__(self, profile: Profile, guess: Floats, strings: int = 1) -> None:
+        super().__init__(profile, guess, strings)
         self.noise_scale = np.ones(len(guess))
         """The measurement noise's variance over what the profile leads one to expect."""
         self.soc_variance_per_s, self._smoothed_v = np.zeros((2, len(guess)))
@@ -401,21 +374,21 @@ class AdaptiveUnscentedFilter(SocFilter):
     ) -> Floats:
         noise_variance = self.noise_scale * nominal
         # Over a minute the innovations' mean has the variance of a minute's reading, whatever the rate.
-        share = -np.expm1(-span_s / self.SMOOTHING_S) * tracked
+        share = -np.expm1(-span_s / SCAN_S) * tracked
         self._smoothed_v += share * (innovation_v - self._smoothed_v)
-        usual_variance = nominal * share / (2 - share) + _LEAST_VARIANCE
+        usual_variance = nominal * share / (2 - share) + LEAST_VARIANCE
         expected = self.noise_scale * usual_variance + projection.variance
-        weight = np.minimum(span_s / self.MEMORY_S, 0.1) * tracked
-        surplus = np.minimum(self._smoothed_v**2, self._tuning.outlier_sigmas**2 * expected) - expected
+        weight = np.minimum(span_s / LASTING_S, 0.1) * tracked
+        surplus = np.minimum(self._smoothed_v**2, OUTLIER_SIGMAS**2 * expected) - expected
         own_share = self.noise_scale * usual_variance / expected
         self.noise_scale = clamp(
-            self.noise_scale * (1 + weight * own_share * surplus / expected), *self.NOISE_SCALE_BOUNDS
+            self.noise_scale * (1 + weight * own_share * surplus / expected), *noises.NOISE_SCALES
         )
         soc_gain = projection.cross_covariance[:, SOC] / expected
         self.soc_variance_per_s = clamp(
-            self.soc_variance_per_s + weight * soc_gain**2 * surplus / np.maximum(span_s, self.SMOOTHING_S),
+            self.soc_variance_per_s + weight * soc_gain**2 * surplus / np.maximum(span_s, SCAN_S),
             0,
-            self.MOST_EXTRA_SOC_VARIANCE_PER_S,
+            noises.BALANCER_WALK_PER_HOUR**2 / SECONDS_PER_HOUR,
         )
         return noise_variance
 

@@ -1,13 +1,11 @@
 """The gauge for a laboratory's profile: a filter a cell, and the capacity that feeds it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
 from bmsd.estimation import kalman
-from bmsd.estimation.assumptions import STRING_WALK_PER_CHARGE
 from bmsd.estimation.capacity.estimator import CapacityEstimator
 from bmsd.estimation.soc.estimator import Gauge, Step
 from bmsd.estimation.soc.filters import FILTERS
@@ -20,21 +18,16 @@ from bmsd.estimation.soc.model import (
     SOC_PER_CHARGE,
     Readings,
 )
-from bmsd.estimation.soc.tuning import Tuning
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Event, Reason
 from bmsd.estimation.stored import Parts
-
-_UNSEEN_CHARGE = 0.25
+from bmsd.estimation.thresholds import MEANINGLESS_STD
 
 
 class FittedGauge(Gauge):
     def __init__(self, spec: PackSpec, filter_name: str) -> None:
         guess = np.full(spec.channels, math.nan if spec.initial_soc is None else spec.initial_soc)
-        tuning = Tuning()
-        if spec.strings > 1:
-            tuning = replace(tuning, counting_noise=STRING_WALK_PER_CHARGE)
-        self.filter = FILTERS[filter_name](spec.profile, guess, tuning)
+        self.filter = FILTERS[filter_name](spec.profile, guess, spec.strings)
         self.capacity = CapacityEstimator(spec.profile, self.filter.model, spec.channels)
         self.tables = self.filter.model.tables
         self.contradicted = np.zeros(spec.channels, dtype=bool)
@@ -85,7 +78,7 @@ class FittedGauge(Gauge):
         )
         if reason == "contradiction":
             # A smaller surprise is what a wrong capacity looks like, and just the evidence that mends it.
-            self.capacity.lose_track(cells & (np.abs(change) > _UNSEEN_CHARGE))
+            self.capacity.lose_track(cells & (np.abs(change) > MEANINGLESS_STD))
 
     def _feed_capacity_back(self) -> tuple[Floats, Floats]:
         soc_per_charge = 1 / self.capacity.ratio

@@ -7,9 +7,9 @@ import numpy as np
 from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import SCAN_S
 
 DEFAULT_TAIL_C = 0.05
-HOLD_S = 30.0
 REARM_DISCHARGE = 0.03
 
 
@@ -29,8 +29,8 @@ class FullChargeWatch(Stored):
         slow = -self._tail_c / 10 <= rate_c <= self._tail_c
         tapered = slow and np.count_nonzero(voltage_v >= self._full_cell_v)
         # A single long step must not count: its current may have been anything on the way.
-        self._tapered_s = self._tapered_s + min(duration_s, HOLD_S / 2) if tapered else 0.0
-        self.full = self._tapered_s >= HOLD_S
+        self._tapered_s = self._tapered_s + min(duration_s, SCAN_S / 2) if tapered else 0.0
+        self.full = self._tapered_s >= SCAN_S
         if not self.full:
             self._discharged += (
                 REARM_DISCHARGE if math.isnan(rate_c) else max(-rate_c, 0) * duration_s / SECONDS_PER_HOUR

@@ -9,9 +9,8 @@ from bmsd.arrays import Floats, clamp, median
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import MOST_MISSING_SHARE, SCAN_S
 
-MOST_MISSING_SHARE = 0.25
-FIRST_SCAN_S = 30.0
 MISSING_CELL_STD = 0.05
 _SIGMAS = np.array([[-1.0], [0.0], [1.0]])
 
@@ -50,7 +49,7 @@ class PackCharge(Stored):
             self._incomplete_s += duration_s
             missing |= silent & (cells.soc_std > np.fmax.reduce(cells.soc_std[~silent]) + MISSING_CELL_STD)
             soh = cells.soh[~silent]
-        if missing.mean() > MOST_MISSING_SHARE * (self._incomplete_s >= FIRST_SCAN_S):
+        if missing.mean() > MOST_MISSING_SHARE * (self._incomplete_s >= SCAN_S):
             return PackFigures(soh=float(soh.min()))
         if not missing.any():
             return self._of_all(*figures)

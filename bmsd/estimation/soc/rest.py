@@ -3,15 +3,12 @@
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.estimation import noises
 from bmsd.estimation.soc.model import Readings
 from bmsd.estimation.stored import Stored, stored_as
+from bmsd.estimation.thresholds import LASTING_S, REST_RATE_C
 
-IDLE_C = 0.004
-"""A smaller current may be only the sensor's offset."""
-REST_RATE_C = 0.03
-FIRST_RECALIBRATION_S = 600.0
 LAST_RECALIBRATION_S = 4 * 3600.0
-_LEAST_NOISE_V = 0.002
 
 
 class RestWatch(Stored):
@@ -22,7 +19,7 @@ class RestWatch(Stored):
 
     def __init__(self, cells: int) -> None:
         self._rest_s = 0.0
-        self._due_s = np.full(cells, FIRST_RECALIBRATION_S / 2)
+        self._due_s = np.full(cells, LASTING_S / 2)
         self._earlier_v = np.full(cells, np.nan)
 
     def step(self, duration_s: float, rate_c: float, readings: Readings) -> tuple[Mask, Floats]:
@@ -31,9 +28,9 @@ class RestWatch(Stored):
             self._rest_s += duration_s
         elif self._rest_s:  # a gap, too, ends a rest
             self._rest_s = 0.0
-            self._due_s[:] = FIRST_RECALIBRATION_S / 2
+            self._due_s[:] = LASTING_S / 2
             self._earlier_v[:] = np.nan
-        if self._rest_s < FIRST_RECALIBRATION_S / 2:
+        if self._rest_s < LASTING_S / 2:
             return np.zeros(len(self._due_s), dtype=bool), self._earlier_v
         marked = readings.usable & (self._rest_s >= self._due_s) & (self._due_s <= LAST_RECALIBRATION_S)
         if not np.count_nonzero(marked):
@@ -42,4 +39,4 @@ class RestWatch(Stored):
         to_come_v = 2.4 * np.abs(readings.voltage_v - self._earlier_v)
         self._earlier_v[marked] = readings.voltage_v[marked]
         self._due_s[marked] = 2 * self._rest_s
-        return marked & ~np.isnan(to_come_v), np.hypot(np.nan_to_num(to_come_v), _LEAST_NOISE_V)
+        return marked & ~np.isnan(to_come_v), np.hypot(np.nan_to_num(to_come_v), noises.SENSOR_V)

@@ -7,11 +7,10 @@ is linear, so this solves it exactly for each SOC on a grid, and sums the result
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
-from bmsd.estimation import kalman
+from bmsd.estimation import kalman, noises
 from bmsd.estimation.soc.model import SOC, CellModel, Readings
 
 SOC_GRID = np.linspace(0, 1, 201)
-_NOISE_PER_POLARISATION = 0.5
 _CELLS_AT_ONCE = 16  # each takes 0.1 MB on the way
 _GRID_VARIANCE = (SOC_GRID[1] - SOC_GRID[0]) ** 2
 
@@ -21,13 +20,11 @@ def _bell(soc: Floats, std: Floats) -> Floats:
     return density
 
 
-def prior_around(
-    soc: Floats, std: Floats, right_chance: Floats, right_std: Floats, wrong_chance: float
-) -> Floats:
+def prior_around(soc: Floats, std: Floats, right_chance: Floats, right_std: Floats) -> Floats:
     """Weights over (grid, cells): `soc` is right, or off by `std`, which may be infinite, or wrong."""
     near = np.where(np.isinf(std), 1.0, _bell(soc, std))
     right = _bell(soc, np.maximum(right_std, _GRID_VARIANCE**0.5))
-    wrong = np.minimum(wrong_chance, 1 - right_chance)
+    wrong = (1 - noises.GUESS_CHANCE) * (1 - right_chance)
     prior: Floats = right_chance * right + (1 - right_chance - wrong) * near + wrong
     return prior
 
@@ -68,7 +65,7 @@ def _solve(
     predicted_v = observation.rest_v + np.vecdot(observation.weights, mean)
     projection = kalman.project_linear(covariance, predicted_v, observation.weights)
     innovation_v = readings.voltage_v[cells] - predicted_v
-    variance = projection.variance + (_NOISE_PER_POLARISATION * observation.polarisation_v) ** 2
+    variance = projection.variance + (noises.LOCAL_RESISTANCE_SHARE * observation.polarisation_v) ** 2
     # On a knee the curve changes much between grid points.
     variance += (np.gradient(observation.rest_v, axis=0) / 2) ** 2 + noise_v**2
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bmsd.arrays import Floats, Mask
+from bmsd.estimation import noises
 from bmsd.estimation.diagnosis.mismatch import MismatchWatch
 from bmsd.estimation.learning.gauge import LearningGauge
 from bmsd.estimation.sample import Sample
@@ -19,10 +20,7 @@ from bmsd.estimation.soc.rest import RestWatch
 from bmsd.estimation.spec import DEFAULT_ESTIMATOR, PackSpec
 from bmsd.estimation.state import Event, Fallback
 from bmsd.estimation.stored import Parts, Stored, stored_as
-
-_FULL_CHARGE_NOISE_V = 0.01
-_EVIDENCE_INTERVAL_S = 20.0
-_UNMEASURED_LOAD_C = 0.2
+from bmsd.estimation.thresholds import SCAN_S, TYPICAL_LOAD_C
 
 
 class Tracker(Stored):
@@ -41,7 +39,7 @@ class Tracker(Stored):
         elif spec.estimator not in FILTERS:
             self._beside = BASELINES[spec.estimator](self.gauge, guess)
         self.fallback: Fallback | None = None
-        self._by_voltage = OcvLookup(self.gauge, guess, _UNMEASURED_LOAD_C)
+        self._by_voltage = OcvLookup(self.gauge, guess, TYPICAL_LOAD_C)
         self.mismatch = MismatchWatch(spec.profile, cells)
         self._rest = RestWatch(cells)
         self._full_charge = FullChargeWatch(
@@ -95,7 +93,7 @@ class Tracker(Stored):
         if finished:
             # Cells that were not read in this very step are held at a steady voltage too.
             held = self._readings(sample, held=True)
-            settled, noise_v = held.usable, np.full(len(settled), _FULL_CHARGE_NOISE_V)
+            settled, noise_v = held.usable, np.full(len(settled), noises.LEVEL_V)
         doubted = self.mismatch.spoils_learning
         return Step(duration_s, rate_c, readings, sample.balancing, held, settled, noise_v, finished, doubted)
 
@@ -123,7 +121,7 @@ class Tracker(Stored):
         # Neighbouring seconds say the same, and asking is dear.
         self._unasked_s += duration_s
         self.gauge.evidence = None
-        if np.count_nonzero(settled | (readings.usable & (self._unasked_s >= _EVIDENCE_INTERVAL_S))):
+        if np.count_nonzero(settled | (readings.usable & (self._unasked_s >= SCAN_S))):
             self.gauge.evidence = self.gauge.voltage_evidence(readings)
             self._unasked_s[readings.usable] = 0
 
