@@ -24,6 +24,8 @@ SLIP_CHANCE = 0.001  # that the count has gone wrong unseen, whenever a voltage 
 UNUSUAL_ODDS = 0.3  # that in a gap a pack stayed nearly empty, or went deeper than it ever had
 UNKNOWN_CURRENT_C = 1.0  # at any one moment of a gap
 UNSEEN_LOAD_C = 0.1  # on average over it
+WIDEST_GAP_SOC = 0.4  # however long it is
+HYSTERESIS_AFTER_GAP = 0.8  # as a share, also after a long rest
 LEAN_SHARE = 0.5  # of the first current and its hysteresis, which have probably been there for some time
 
 # What no model explains.
@@ -31,6 +33,7 @@ SENSOR_V = 0.0015
 ERROR_V = 0.003
 ERROR_SOC = 0.005  # how well one place on the curve repeats, a finished charge included
 ERROR_PER_POLARISATION = 0.08  # over a window
+ERROR_PER_HYSTERESIS = 0.2
 MOMENTARY_ERROR_PER_POLARISATION = 0.15  # in a single reading
 ERROR_AT_FREEZING_V = 0.014  # of a built-in profile; it grows with the square of the cold
 ERROR_SPAN = 0.06
@@ -67,7 +70,7 @@ RESISTANCE_SHARE_PER_K = 0.015
 RESISTANCE_SPAN_K = 20.0
 
 # Ageing.
-FORGETTING = 0.5  # the capacity regressions' forgetting factor, for one capacity of charge moved
+FORGETTING = 0.3  # the capacity regressions' forgetting factor, for one capacity of charge moved
 FADE_WALK_PER_CHARGE = 0.005  # forgetting adds no more doubt than this
 SPANNED_FADE_WALK_PER_CHARGE = 0.025  # and this more, while spans from full to the knee keep coming
 HIDDEN_FADE_PER_CHARGE = 0.0002  # until the knee is seen again, it can pass for a change of the curve

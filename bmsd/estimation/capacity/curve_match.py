@@ -117,7 +117,7 @@ class CurveMatch:
         model, ones = self._model, np.ones(len(KNOTS))
         slope_v, soc = np.gradient(curve_v, KNOTS), scale.soc(KNOTS)
         fine = alike(noises.ERROR_V * ones, noises.DETAIL_SPAN / 2) + alike(
-            (noises.DETAIL_SOC if model.is_flat else noises.KNEE_DETAIL_SOC) * slope_v, noises.DETAIL_SPAN
+            (noises.DETAIL_SOC if model.is_flat else noises.KNEE_DETAIL_SOC) * slope_v, noises.CURVE_SPAN / 2
         )
         if not model.is_flat:
             return fine + model.between_cells(soc)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bmsd.arrays import Floats, Mask
+from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.cell.profile import Profile
 from bmsd.estimation import noises
@@ -16,6 +16,7 @@ from bmsd.estimation.stored import Parts, Stored, stored_as
 from bmsd.estimation.thresholds import (
     KNEE_SOC,
     KNOWN_CAPACITY_STD,
+    NEARLY_EMPTY_SOC,
     NEARLY_FULL_DEPTH,
     REST_RATE_C,
     WINDOW_CHARGE,
@@ -110,11 +111,12 @@ class CapacityEstimator(Stored):
             regression.last_end[unused] = 0
         regression.advance(charge, hours, moved, warming_k)
         soc, lost, unheard = regression.mean[:, SOC], regression.lost, np.abs(regression.unused_charge)
-        # A rest can only blur what the charger has just said.
-        just_full = (soc > 1 - NEARLY_FULL_DEPTH) & (unheard < WINDOW_CHARGE) & ~lost
-        cells = full | (rested & ~just_full) | knee
-        stale = np.maximum(noises.ERROR_SPAN / np.maximum(unheard, 1e-3), 1) / regression.window_weight
-        noise_factor = np.where(cells | lost, 1.0, stale)
+        # At either end, a rest can only blur what the knee or the charger has just said.
+        at_an_end = (soc < NEARLY_EMPTY_SOC) | (soc > 1 - NEARLY_FULL_DEPTH)
+        cells = full | knee | (rested & ~(at_an_end & (unheard < WINDOW_CHARGE) & ~lost))
+        news = clamp(unheard, 1e-3, noises.ERROR_SPAN) / noises.ERROR_SPAN * regression.window_weight
+        weight = np.where(cells, regression.rest_weight, news)
+        noise_factor = np.where(full | knee | lost, 1.0, 1 / weight)
         regression.update(cells | due, operation, noise_factor, knee, full)
         self._publish(cells | (due & (moved > noises.ROGUE_OFFSET_C * hours)), knee | full)
 

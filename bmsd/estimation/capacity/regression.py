@@ -48,8 +48,8 @@ _SYSTEMATIC_SHARE = 1.8
 """The least error bar, over what the lasting errors of the zones seen so far would give."""
 _WINDOWS_BESIDE_A_SPAN = 0.001
 """Their weight just after a span from full to the knee, which owes nothing to the curve's shape."""
-_WINDOWS_ON_A_PLATEAU = 0.03
-"""Their weight, beside rests and finished charges."""
+_ON_A_PLATEAU = 0.03
+"""The weight of a window or a rest there, beside a finished charge."""
 _LASTING = slice(SOC_PER_CHARGE, OFFSET + 1)
 
 # Lithium that an LFP cell loses cuts its curve off at the top. That takes capacity and, by as much, shifts
@@ -93,9 +93,12 @@ class Regression(Stored):
         """1 when the count has just joined those two ends. It fades as charge moves."""
 
     @property
+    def rest_weight(self) -> Floats:
+        return np.where(self._loses_top & (self.mean[:, SOC] > SHOULDER_SOC), _ON_A_PLATEAU, 1.0)
+
+    @property
     def window_weight(self) -> Floats:
-        on_plateau = self._loses_top & (self.mean[:, SOC] > SHOULDER_SOC)
-        return np.minimum(self._spanless, np.where(on_plateau, _WINDOWS_ON_A_PLATEAU, 1.0))
+        return np.minimum(self._spanless, self.rest_weight)
 
     @property
     def _spanless(self) -> Floats:

@@ -95,7 +95,8 @@ def expect(
     noise_variance = (
         (values[..., tables.RESIDUAL] * operation.residual_share) ** 2
         + (noises.ERROR_PER_POLARISATION * polarisation_v) ** 2
-        + UNIFORM_VARIANCE * (operation.hysteresis_doubt * hysteresis_v) ** 2
+        + (noises.ERROR_PER_HYSTERESIS**2 + UNIFORM_VARIANCE * operation.hysteresis_doubt**2)
+        * hysteresis_v**2
         + noises.ERROR_V**2
         + slope_v**2 * soc_variance
     )

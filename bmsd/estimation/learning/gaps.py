@@ -11,7 +11,7 @@ from bmsd.estimation.learning.mixture import Mixture
 from bmsd.estimation.learning.pack_model import DEPTH
 from bmsd.estimation.learning.string_filter import PLACES
 from bmsd.estimation.stored import Stored, stored_as
-from bmsd.estimation.thresholds import LOAD_MEMORY_S, MEANINGLESS_STD, TRANSIENT_S
+from bmsd.estimation.thresholds import LOAD_MEMORY_S, TRANSIENT_S
 
 LONG_HOURS = 1.0
 _MEMORY = 0.98
@@ -58,7 +58,7 @@ class GapHabits(Stored):
 
     def chances(self, before: Mixture, hours: float, deepest: float) -> Floats:
         """Of PLACES, if the pack was used or charged."""
-        spread = min(noises.DETAIL_SOC + noises.UNSEEN_LOAD_C * hours, MEANINGLESS_STD)
+        spread = min(noises.DETAIL_SOC + noises.UNSEEN_LOAD_C * hours, noises.WIDEST_GAP_SOC)
         depth = before.mean[:, DEPTH, None]
         # The further below half a pack was, the likelier it is to have been charged.
         deeper = _EITHER_WAY - depth + min(noises.UNSEEN_LOAD_C * hours, 1) * np.maximum(2 * depth - 1, 0)

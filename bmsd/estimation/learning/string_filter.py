@@ -184,7 +184,9 @@ class StringFilter(Stored):
         kalman.diagonal(covariance)[:, _TRANSIENT] += (1 - kept**2) * (1, 1e-9, 1e-4)
         # What the last load left behind may relax further than the model knows, in a gap or in plain sight.
         variance = covariance[:, HYSTERESIS_ERROR, HYSTERESIS_ERROR]
-        variance -= math.expm1(-hours / RELAXATION_HOURS) * np.maximum(1 - variance, 0)
+        variance -= math.expm1(-hours / RELAXATION_HOURS) * np.maximum(
+            noises.HYSTERESIS_AFTER_GAP**2 - variance, 0
+        )
 
     def correct(self, load: Load) -> float:
         """Returns the square of how many deviations the voltage was off, for the likely hypotheses."""
@@ -290,7 +292,7 @@ class StringFilter(Stored):
             (DEPTH, PLACES[places], depth_std),
             (ERROR, 0.0, 1.0),
             (HISTORY_ERROR, 0.0, history_c),
-            (HYSTERESIS_ERROR, 0.0, 1.0),
+            (HYSTERESIS_ERROR, 0.0, noises.HYSTERESIS_AFTER_GAP),
         ):
             kalman.free_state(moved.mean, moved.covariance, np.ones(len(places), bool), state, value, std)
         moved.weight[:] = (1 - stay_chance) * chances[places] / chances[places].sum()
