@@ -8,6 +8,7 @@ import numpy as np
 from bmsd.arrays import Mask, mean, mean_of_known
 from bmsd.cell.equations import SECONDS_PER_DAY
 from bmsd.cell.profile import Profile
+from bmsd.estimation import noises
 from bmsd.estimation.diagnosis import Diagnosis
 from bmsd.estimation.diagnosis.hidden_load import HiddenLoadWatch
 from bmsd.estimation.forecast import Forecast
@@ -27,8 +28,6 @@ ESTIMATORS = (*FILTERS, *BASELINES)
 """Those that need no trained model."""
 
 _UNTOLD_ABSENCE_S = 7 * SECONDS_PER_DAY
-_OWNERS_SOC_STD = 0.02
-_CARRIED_OVER_SOC_STD = 0.05
 
 
 class Engine:
@@ -110,7 +109,7 @@ class Engine:
     def set_soc(self, soc: float, cell: int | None = None) -> None:
         """The owner's word, for all cells or for one, counted from 1."""
         ones = np.ones(self._spec.channels)
-        self._tracker.set_soc(self._chosen(cell), soc * ones, _OWNERS_SOC_STD * ones)
+        self._tracker.set_soc(self._chosen(cell), soc * ones, noises.TOLD_SOC * ones)
         self._display = DisplaySoc()
 
     def reset_cell(self, cell: int) -> None:
@@ -144,7 +143,7 @@ class Engine:
         self._tracker.gauge.assume_capacity(
             cells & (known > 0) & (scale > 0), ratio * scale, ratio_std * scale
         )
-        self._tracker.set_soc(cells, soc, np.hypot(soc_std, _CARRIED_OVER_SOC_STD * bool(change.notes)))
+        self._tracker.set_soc(cells, soc, np.hypot(soc_std, noises.UNSEEN_SOC * bool(change.notes)))
 
     def _estimate(self, sample: Sample) -> Estimate:
         """Each cell's SOC and capacity, and from them the pack's."""

@@ -1,4 +1,4 @@
-"""The noises of both gauges, in one table. Charge is in rated capacities, and currents are in C.
+"""The noises of every estimate, in one table. Charge is in rated capacities, and currents are in C.
 
 Each figure is a standard deviation unless it is a span or a chance. A walk is the standard deviation that one
 unit of its cause adds. A span is the charge after which an error is a new one. A share is relative.
@@ -12,13 +12,15 @@ BALANCER_WALK_PER_HOUR = 0.005  # while a cell's balancer is on
 SELF_DISCHARGE_C = 0.0001
 GOOD_OFFSET_C = 0.001  # of a good current sensor, and what its dead band may hide
 ROGUE_OFFSET_C = 0.01  # of a bad one
+SENSOR_GAIN = 0.02
 OFFSET_WALK_PER_HOUR_C = 0.00004
 LABEL_WALK_PER_CHARGE = 0.05  # stands for the label's error, until the capacity can be learned
 
 # Starts and gaps.
 GUESS_SOC = 0.15  # of an `initial_soc`
 GUESS_CHANCE = 0.5  # that it is even that good
-TOLD_CHANCE = 0.99  # that an SOC set by hand, or carried over from another config, is right
+TOLD_SOC = 0.02  # of an SOC set by hand
+TOLD_CHANCE = 0.99  # that it, or one carried over from another config, is right
 EMPTY_GAP_CHANCE = 0.8  # that nothing happened in a long gap, until the pack's own habits are known
 SLIP_CHANCE = 0.001  # that the count has gone wrong unseen, whenever a voltage refutes it
 UNUSUAL_ODDS = 0.3  # that in a gap a pack stayed nearly empty, or went deeper than it ever had
@@ -40,6 +42,9 @@ ERROR_SPAN = 0.06
 LOAD_ERROR_PER_RESIDUAL = 0.5  # the part of a fit's residual that outlasts a reading
 LOAD_ERROR_SPAN = 0.005
 FULL_RESIDUAL_C = 0.4  # the load at which all of that residual shows
+CHANGE_ERROR_PER_RESIDUAL = 0.2  # the part that shows in a change of voltage
+CHANGE_ERROR_PER_DRIFT = 0.5  # of what the curve and the RC pairs add to that change
+PULSE_SHARE = 0.015  # of a pulse's voltage drop, even where the resistances are known
 TAILS = 4.0  # the degrees of freedom of Student's t
 NOISE_SCALES = (0.3, 100.0)  # how far a variance may be adapted: part of the error is too slow to show
 FIRST_SAY = 0.07  # a new curve's say against the count, as odds
@@ -68,6 +73,10 @@ LASTING_LOAD_V_PER_C = 0.04  # laboratory records, which are short and hard, sho
 LIGHT_LOAD_V_PER_C = 0.15
 RESISTANCE_SHARE_PER_K = 0.015
 RESISTANCE_SPAN_K = 20.0
+# Shares of a pulse's drop: of the whole before and after it has been measured, and then of the ohmic term,
+# the charge transfer and the RC pairs. The profile is either the cell's own or another's.
+OWN_RESPONSE = (0.4, 0.04, 0.04, 0.1, 0.2)
+BORROWED_RESPONSE = (1.2, 0.2, 0.3, 0.7, 0.7)
 
 # Ageing.
 FORGETTING = 0.3  # the capacity regressions' forgetting factor, for one capacity of charge moved
@@ -83,4 +92,7 @@ RESISTANCE_WALK_PER_CHARGE = 0.03
 CELL_SOC = 0.04
 CELL_CAPACITY = 0.06  # also from the cell that a profile was fitted to
 CELL_ERROR_SHARE = 0.3  # most of the model's error is common to all cells
+LEAK_PER_DAY = 0.01
+DRIFT_WALKS_PER_DAY = (0.002, 0.001, 0.0002)  # of its lead in SOC, its capacity and its leak
+UNSEEN_SOC = 0.05  # of a cell that has lost its voltage, or whose SOC was kept through a change of config
 LEAP_SHARE = 0.2  # of a lasting surprise, as after one cell was charged on its own

@@ -16,12 +16,12 @@ from bmsd.estimation import kalman, noises
 from bmsd.estimation.diagnosis.strings import string_median
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.stored import Stored, stored_as
-from bmsd.estimation.thresholds import UNLIKELY_SIGMAS
+from bmsd.estimation.thresholds import ADRIFT_SOC, UNLIKELY_SIGMAS
 
 LEAD, SWING, DRIFT = range(3)
 
-_PRIOR_STD = np.array([0.1, 0.1, 0.01])
-_WANDER_PER_DAY = np.array([0.002, 0.001, 0.0002])
+_PRIOR_STD = np.array([ADRIFT_SOC, noises.CAPACITY_BELOW, noises.LEAK_PER_DAY])
+_WANDER_PER_DAY = np.array(noises.DRIFT_WALKS_PER_DAY)
 _MOST_BLEED_C = 0.002
 _AHEAD, _UNSEEN_DUTY = 0.01, 0.25
 """Without flags, a cell that is this far ahead is taken to be bled for this share of the time."""

@@ -11,7 +11,7 @@ import numpy as np
 from bmsd.arrays import Floats
 from bmsd.cell.equations import SECONDS_PER_DAY, arrhenius, transfer_shape
 from bmsd.cell.profile import Profile
-from bmsd.estimation.soc.model import AROUND
+from bmsd.estimation.soc.model import AROUND, ASSUMED_TEMPERATURE_C
 from bmsd.estimation.thresholds import CLEAR_MOVE_V, IN_A_ROW, LASTING_S, LOAD_MEMORY_S
 
 _POINTS = round(SECONDS_PER_DAY / LASTING_S)
@@ -29,7 +29,7 @@ Verdict = Literal["too_much_charge", "too_little_charge"]
 
 class SpanWatch:
     def __init__(self, profile: Profile) -> None:
-        row = int(np.argmin(np.abs(np.array(profile.temperature_c) - 25)))
+        row = int(np.argmin(np.abs(np.array(profile.temperature_c) - ASSUMED_TEMPERATURE_C)))
         ocv_v, self._soc = np.array(profile.ocv_v[row]), np.array(profile.soc)
         width_v = profile.hysteresis_v[row] + np.maximum(
             _MARGIN_PER_STD * np.array(profile.ocv_std_v[row]), _LEAST_MARGIN_V

@@ -35,7 +35,6 @@ _RUNG_RATIO = 1.5
 _RUNGS = np.append(0.0, _RUNG_RATIO ** np.arange(-17.0, 1.0))
 """Charge moved, as shares of the longest pulse's at the top rate. All pulses share these look-ups."""
 
-_MODEL_STD = 0.015
 _MARGIN_PER_RESIDUAL = 2.5
 # Where the bus does not show each cell, the worst one is taken to be this much worse than those it shows.
 _UNSEEN_SOC = {"cells": 0.0, "min_max": 0.0, "pack_voltage": 0.04}
@@ -147,7 +146,9 @@ class PulseLadder:
         variance = np.einsum("...ci,cij,...cj->...c", terms_v, scales.covariance, terms_v)
         variance = (np.maximum(variance, 0.0) + 1e-20) / (polarisation_v**2 + 1e-20)
         variance[:, :, 0] = variance[:, :, 1]
-        doubt = UNLIKELY_SIGMAS * np.sqrt(variance + _MODEL_STD**2) + _UNSEEN_RESISTANCE[spec.voltages]
+        doubt = (
+            UNLIKELY_SIGMAS * np.sqrt(variance + noises.PULSE_SHARE**2) + _UNSEEN_RESISTANCE[spec.voltages]
+        )
 
         ocv_change_v = values[..., tables.OCV] - values[:, :, :1, :, tables.OCV]
         surface_v = self._surface.ocv_change_v(

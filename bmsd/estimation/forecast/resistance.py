@@ -41,8 +41,6 @@ from bmsd.estimation.thresholds import (
 PULSE_S, REFERENCE_SOC, REFERENCE_C = 10.0, 0.5, 25.0
 
 _JUMP_SHARE = 0.25
-
-_NOISE_PER_DRIFT, _NOISE_PER_RESIDUAL = 0.5, 0.2
 _KNOWN_STD = 0.08
 _MEMORY = 2.0  # capacities moved
 _LEAST_SCALE = 0.02  # of the profile's resistance
@@ -166,8 +164,10 @@ class Resistance(Stored):
         drift_v = (above - below)[:, tables.OCV] / (2 * SECANT_SOC) * change[:, CHARGE]
         seen_v = change[:, VOLTAGE] - drift_v
         terms_v = (values[:, RESISTANCES] * change[:, DRIVE]) @ self.response.grouping
-        floor_variance = noises.SENSOR_V**2 + (_NOISE_PER_DRIFT * drift_v) ** 2
-        floor_variance += (_NOISE_PER_RESIDUAL * values[:, tables.RESIDUAL] * change[:, RATE]) ** 2
+        floor_variance = noises.SENSOR_V**2 + (noises.CHANGE_ERROR_PER_DRIFT * drift_v) ** 2
+        floor_variance += (
+            noises.CHANGE_ERROR_PER_RESIDUAL * values[:, tables.RESIDUAL] * change[:, RATE]
+        ) ** 2
 
         scales = self.scales(soc, temperature_c)
         expected_v = np.vecdot(terms_v, scales.mean)
@@ -180,7 +180,7 @@ class Resistance(Stored):
         pulse_v = (values[:, RESISTANCES] * self._pulse) @ self.response.grouping
         per_ohm = np.vecdot(terms_v, shape) * pulse_v.sum(axis=1)
         per_ohm /= np.maximum(np.vecdot(pulse_v, shape), 1e-9) * self._profile_ohm
-        floor_variance += (_NOISE_PER_DRIFT * terms_v[:, 2] * shape[:, 2]) ** 2
+        floor_variance += (noises.CHANGE_ERROR_PER_DRIFT * terms_v[:, 2] * shape[:, 2]) ** 2
         trust = np.interp(soc, *_TRUST_BY_SOC) / (1 + ((temperature_c - REFERENCE_C) / _TRUSTED_K) ** 2)
         self._average(per_ohm, seen_v, floor_variance, share * trust)
 

@@ -18,19 +18,6 @@ from bmsd.estimation.thresholds import LEAST_RESISTANCE_SHARE, REFUTING_SIGMAS
 _SOC_SPAN = 0.3
 
 
-class _Doubt(NamedTuple):
-    """Relative standard deviations."""
-
-    unmeasured: float
-    """Of all terms together, before the cell's resistance is known."""
-    measured: float
-    per_term: tuple[float, float, float]
-
-
-_OWN_PROFILE = _Doubt(0.4, 0.04, (0.04, 0.1, 0.2))
-_OTHER_PROFILE = _Doubt(1.2, 0.2, (0.3, 0.7, 0.7))
-
-
 class Scales(NamedTuple):
     mean: Floats
     covariance: Floats
@@ -41,8 +28,9 @@ class Response(Stored):
 
     def __init__(self, spec: PackSpec) -> None:
         self._borrowed = spec.learns
-        self._doubt = _OTHER_PROFILE if self._borrowed else _OWN_PROFILE
-        self._term_covariance = np.diag(np.square(self._doubt.per_term))
+        stds = noises.BORROWED_RESPONSE if self._borrowed else noises.OWN_RESPONSE
+        self._unmeasured_std, self._measured_std, *term_stds = stds
+        self._term_covariance = np.diag(np.square(term_stds))
         self._fitted_c = spec.profile.temperature_c[0], spec.profile.temperature_c[-1]
         self.grouping = np.eye(3)[np.minimum(np.arange(2 + len(spec.profile.branches)), 2)]
         """Sums the terms of the polarisation by the scale that they share."""
@@ -64,7 +52,7 @@ class Response(Stored):
             unknown_k = temperature_c - measured_c
         else:
             unknown_k = temperature_c - temperature_c.clip(*self._fitted_c)
-        shared = np.where(unmeasured, self._doubt.unmeasured**2, self._doubt.measured**2)
+        shared = np.where(unmeasured, self._unmeasured_std**2, self._measured_std**2)
         shared += (noises.RESISTANCE_SHARE_PER_K * unknown_k) ** 2
         usual = np.where(unmeasured, 1.0, lasting)[:, None]
         usual_covariance = (shared[:, None, None] + self._term_covariance) * usual[..., None] ** 2

@@ -9,7 +9,8 @@ from bmsd.cell import tables
 from bmsd.cell.equations import SECONDS_PER_HOUR
 from bmsd.estimation import noises
 from bmsd.estimation.soc.estimator import Estimate, Estimator, Gauge
-from bmsd.estimation.soc.model import Readings
+from bmsd.estimation.soc.model import AROUND, Readings
+from bmsd.estimation.soc.start import SOC_GRID
 from bmsd.estimation.stored import stored_as
 from bmsd.estimation.thresholds import ADRIFT_SOC, IDLE_C, OUTLIER_SIGMAS, SCAN_S
 
@@ -22,7 +23,6 @@ class CoulombCounter(Estimator):
     )
     CHARGE_EFFICIENCY = 0.999
     SELF_DISCHARGE_PER_HOUR = 0.015 / (30 * 24)
-    GAIN_STD = 0.02
 
     def __init__(self, guide: Gauge, guess: Floats) -> None:
         self._guide, self._soc = guide, guess.copy()
@@ -31,7 +31,7 @@ class CoulombCounter(Estimator):
         self._checked = np.zeros(len(guess), dtype=bool)
 
     def _std(self) -> Floats:
-        return np.hypot(self._anchor_std, np.hypot(IDLE_C * self._hours, self.GAIN_STD * self._charge))
+        return np.hypot(self._anchor_std, np.hypot(IDLE_C * self._hours, noises.SENSOR_GAIN * self._charge))
 
     def set_soc(self, cells: Mask, soc: Floats, std: Floats) -> None:
         self._soc[cells], self._anchor_std[cells] = soc[cells], std[cells]
@@ -77,8 +77,6 @@ class CoulombCounter(Estimator):
 class OcvLookup(Estimator):
     """The terminal voltage, read off the OCV curve. Under load that is far off, and the bar says so."""
 
-    _GRID = np.linspace(0, 1, 101)
-
     def __init__(self, guide: Gauge, guess: Floats, unmeasured_load_c: float = 0.0) -> None:
         self._guide, self._unmeasured_load_c = guide, unmeasured_load_c
         self._soc, self._std = np.full((2, len(guess)), np.nan)
@@ -90,16 +88,18 @@ class OcvLookup(Estimator):
         return Estimate(*self.look_up(duration_s, readings))
 
     def look_up(self, duration_s: float, readings: Readings) -> tuple[Floats, Floats]:
-        values = self._guide.tables.at(self._GRID, readings.temperature_c[:, None])
+        values = self._guide.tables.at(SOC_GRID[::2], readings.temperature_c[:, None])
         doubt_v = self._guide.voltage_doubt_v(readings) + values[..., tables.HYSTERESIS].mean(axis=1)
         doubt_v += self._unmeasured_load_c * values[..., tables.OHMIC :].sum(axis=-1).mean(axis=1)
-        voltage_v = readings.voltage_v + doubt_v * np.array([[-1.0], [0.0], [1.0]])
+        voltage_v = readings.voltage_v + doubt_v * AROUND
         # Each interval of a rising curve adds the share of itself that lies below the voltage.
         ocv_v = values[..., tables.OCV]
         below = (voltage_v[..., None] - ocv_v[:, :-1]) / np.maximum(np.diff(ocv_v), 1e-9)
-        low, soc, high = clamp(below, 0.0, 1.0).mean(axis=-1)
+        soc, low, high = clamp(below, 0.0, 1.0).mean(axis=-1)
         self._soc = np.where(readings.usable, soc, self._soc)
-        self._std = np.where(readings.usable, clamp(np.maximum(soc - low, high - soc), 0.005, 0.5), self._std)
+        self._std = np.where(
+            readings.usable, clamp(np.maximum(soc - low, high - soc), noises.ERROR_SOC, 0.5), self._std
+        )
         self._unread_s = (self._unread_s + duration_s) * ~readings.usable
         unknown = np.where(self._unread_s > SCAN_S, np.nan, 0.0)
         return self._soc + unknown, self._std + unknown

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bmsd.arrays import Floats, clamp, median
+from bmsd.estimation import noises
+from bmsd.estimation.soc.model import AROUND
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import CellStates
 from bmsd.estimation.stored import Stored, stored_as
 from bmsd.estimation.thresholds import MOST_MISSING_SHARE, SCAN_S
-
-MISSING_CELL_STD = 0.05
-_SIGMAS = np.array([[-1.0], [0.0], [1.0]])
 
 
 class PackFigures(NamedTuple):
@@ -47,27 +46,27 @@ class PackCharge(Stored):
             self._incomplete_s, soh = 0.0, cells.soh
         else:
             self._incomplete_s += duration_s
-            missing |= silent & (cells.soc_std > np.fmax.reduce(cells.soc_std[~silent]) + MISSING_CELL_STD)
+            missing |= silent & (cells.soc_std > np.fmax.reduce(cells.soc_std[~silent]) + noises.UNSEEN_SOC)
             soh = cells.soh[~silent]
         if missing.mean() > MOST_MISSING_SHARE * (self._incomplete_s >= SCAN_S):
             return PackFigures(soh=float(soh.min()))
         if not missing.any():
             return self._of_all(*figures)
         pack = self._of_all(*(np.where(missing, median(values[~missing]), values) for values in figures))
-        return pack._replace(soc_std=math.hypot(pack.soc_std, MISSING_CELL_STD))
+        return pack._replace(soc_std=math.hypot(pack.soc_std, noises.UNSEEN_SOC))
 
     def _of_all(
         self, soc: Floats, soc_std: Floats, capacity_ah: Floats, capacity_std_ah: Floats, soh: Floats
     ) -> PackFigures:
-        held_ah = clamp(soc + soc_std * _SIGMAS, 0.0, 1.0) * capacity_ah
+        held_ah = clamp(soc + soc_std * AROUND, 0.0, 1.0) * capacity_ah
         to_either_end_ah = np.concatenate([held_ah, capacity_ah - held_ah]).reshape(6, self._rows, -1)
         least_ah = np.minimum.reduce(to_either_end_ah, axis=2)
         figures = [sum(strings_ah) for strings_ah in least_ah.tolist()]
-        low, middle, high = (figures[n] / max(figures[n] + figures[n + 3], 1e-12) for n in range(3))
+        middle, low, high = (figures[n] / max(figures[n] + figures[n + 3], 1e-12) for n in range(3))
         return PackFigures(
             middle,
             max(middle - low, high - middle),
-            (figures[1] + figures[4]) * self._strings_per_row,
+            (figures[0] + figures[3]) * self._strings_per_row,
             capacity_std_ah.item(capacity_std_ah.argmax()) * self._rows * self._strings_per_row,
             soh.item(soh.argmin()),
         )
