@@ -6,8 +6,23 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests.helpers.support import BMSD, ROOT, bmsd, read_csv, shared
+
+
+def hg2_records(role):
+    return [
+        row for row in read_csv(shared("cells/index.csv")) if (row["set"], row["role"]) == ("lg_hg2", role)
+    ]
+
+
+@pytest.fixture(scope="module")
+def hg2_profile(tmp_path_factory):
+    profile = tmp_path_factory.mktemp("hg2") / "cell.json"
+    files = [shared("cells") / record["file"] for record in hg2_records("fit")]
+    bmsd("fit", *files, "--chemistry", "nmc", "--out", profile)
+    return profile
 
 
 def test_score(tmp_path):
@@ -82,12 +97,9 @@ def test_capacity_follows_a_real_cell_through_a_stretch_of_its_life(tmp_path):
     assert np.abs(found_ah[at] - true_ah[seen]).mean() / true_ah[0] <= 0.0029
 
 
-def test_a_full_cells_surplus_voltage_is_not_learned_as_an_offset(tmp_path):
+def test_a_full_cells_surplus_voltage_is_not_learned_as_an_offset(hg2_profile, tmp_path):
     """Three hours at rest, 30 mV high, before a drive at -20 °C; the current reads 0.02 C low."""
-    folder, profile, states = shared("cells/lg_hg2"), tmp_path / "cell.json", tmp_path / "states.csv"
-    index = read_csv(shared("cells/index.csv"))
-    fitted = [folder.parent / row["file"] for row in index if (row["set"], row["role"]) == ("lg_hg2", "fit")]
-    bmsd("fit", *fitted, "--chemistry", "nmc", "--out", profile)
+    folder, profile, states = shared("cells/lg_hg2"), hg2_profile, tmp_path / "states.csv"
     drive = np.loadtxt(folder / "us06_m20c.csv.gz", delimiter=",", skiprows=1, usecols=range(5))
     rest = drive[0] * (1, 0, 1, 1, 1) + (0, 0, 0.03, 0, 0) + np.outer(np.arange(-1080, 0), (10, 0, 0, 0, 0))
     rows = np.vstack([rest, drive]) + np.array([10800, -0.02 * 2.8, 0, 0, 0])
@@ -95,4 +107,21 @@ def test_a_full_cells_surplus_voltage_is_not_learned_as_an_offset(tmp_path):
     np.savetxt(tmp_path / "cold.csv", rows[:, :4], "%.10g", ",", header=header, comments="")
     bmsd("replay", tmp_path / "cold.csv", "--cell", profile, "--positive", "charge", "--out", states)
     soc = np.array([float(row["soc"]) for row in read_csv(states)])
-    assert np.abs(soc - rows[:, 4]).max() < 0.035
+    assert np.abs(soc - rows[:, 4]).max() < 0.03
+
+
+def test_a_fitted_profile_holds_on_drives_averaged_over_a_minute(hg2_profile, tmp_path):
+    drive, states, found = tmp_path / "drive.csv", tmp_path / "states.csv", []
+    for record in hg2_records("test"):
+        if float(record["temperature_c"]) >= 0:
+            rows = np.loadtxt(shared("cells") / record["file"], delimiter=",", skiprows=1, usecols=range(5))
+            rows = rows[rows[:, 0] >= float(record["drive_start_s"])]
+            header = "time_s,current_a,voltage_v,temperature_c"
+            np.savetxt(drive, rows[:, :4], "%.10g", ",", header=header, comments="")
+            bmsd("replay", drive, "--cell", hg2_profile, "--step", 60, "--out", states)
+            figures = [(row["time_s"], row["soc"], row["soc_std"]) for row in read_csv(states)]
+            time_s, soc, std = np.array(figures, float).T
+            found.append([soc - np.interp(time_s, rows[:, 0], rows[:, 4]), std])
+    error, std = np.hstack(found)
+    assert np.sqrt(np.mean(error**2)) <= 0.0058
+    assert np.mean(np.abs(error) <= 2 * std) >= 0.95

@@ -21,7 +21,7 @@ from bmsd.estimation.soc.model import (
 from bmsd.estimation.spec import PackSpec
 from bmsd.estimation.state import Event, Reason
 from bmsd.estimation.stored import Parts
-from bmsd.estimation.thresholds import MEANINGLESS_STD
+from bmsd.estimation.thresholds import LAG_S, MEANINGLESS_STD
 
 
 class FittedGauge(Gauge):
@@ -53,7 +53,9 @@ class FittedGauge(Gauge):
 
     def step(self, step: Step) -> tuple[Event, ...]:
         events: list[Event] = []
-        self.filter.predict(step.duration_s, step.rate_c, step.balancing)
+        # A reading is a mean over its step, so in a long one it shows the cell as it was halfway.
+        after_reading_s = step.duration_s / 2 if step.duration_s > LAG_S else 0.0
+        self.filter.predict(step.duration_s - after_reading_s, step.rate_c, step.balancing)
         before = self.filter.soc
         self._note(events, "restart", self.filter.restart_broken(), before)
         self.contradicted = self.filter.correct(step.readings)
@@ -63,6 +65,8 @@ class FittedGauge(Gauge):
             refuted = self.filter.recalibrate(step.held, step.settled, step.settled_noise_v)
             self._note(events, "full_charge" if step.finished else "rest", step.settled & ~refuted, before)
             self._note(events, "contradiction", refuted, before)
+        if after_reading_s:
+            self.filter.predict(after_reading_s, step.rate_c, step.balancing)
         rate_c = math.nan if step.doubted else step.rate_c
         if self.capacity.step(step.duration_s, rate_c, step.held, step.settled, step.finished):
             self._feed_capacity_back()

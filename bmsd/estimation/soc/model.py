@@ -192,9 +192,9 @@ class CellModel(Stored):
         )
         # Not with time: a doubt that shrank at rest would pass for evidence.
         self.resistance_misfit = self.resistance_misfit * math.exp(-abs(self._trend_c) * hours)
-        self._usual_variance[:, BRANCH_ERRORS] = (
-            noises.MOMENTARY_ERROR_PER_POLARISATION * self._activity_c
-        ) ** 2
+        # When in the step the current flowed is unknown, which matters to a pair that is quick beside it.
+        unknown_share = np.hypot(noises.MOMENTARY_ERROR_PER_POLARISATION, 1 - kept[BRANCH_ERRORS])
+        self._usual_variance[:, BRANCH_ERRORS] = (unknown_share * self._activity_c) ** 2
 
         matrix = np.zeros((self.size, self.size))
         diagonal(matrix)[:] = kept
