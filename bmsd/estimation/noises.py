@@ -14,6 +14,7 @@ GOOD_OFFSET_C = 0.001  # of a good current sensor, and what its dead band may hi
 ROGUE_OFFSET_C = 0.01  # of a bad one
 SENSOR_GAIN = 0.02
 OFFSET_WALK_PER_HOUR_C = 0.00004
+LEAK_DAYS = 7.0  # after which a fitted cell's offset, which includes leaks and unseen loads, is a new one
 LABEL_WALK_PER_CHARGE = 0.05  # stands for the label's error, until the capacity can be learned
 
 # Starts and gaps.
@@ -32,7 +33,7 @@ LEAN_SHARE = 0.5  # of the first current and its hysteresis, which have probably
 
 # What no model explains.
 SENSOR_V = 0.0015
-ERROR_V = 0.003
+ERROR_V = 0.0035
 ERROR_SOC = 0.005  # how well one place on the curve repeats, a finished charge included
 ERROR_PER_POLARISATION = 0.08  # over a window
 ERROR_PER_HYSTERESIS = 0.2
@@ -45,6 +46,7 @@ FULL_RESIDUAL_C = 0.4  # the load at which all of that residual shows
 CHANGE_ERROR_PER_RESIDUAL = 0.2  # the part that shows in a change of voltage
 CHANGE_ERROR_PER_DRIFT = 0.5  # of what the curve and the RC pairs add to that change
 PULSE_SHARE = 0.015  # of a pulse's voltage drop, even where the resistances are known
+TIMING_STEPS = 1.5  # of when a reading was taken: half a step, but alike in several running
 TAILS = 4.0  # the degrees of freedom of Student's t
 NOISE_SCALES = (0.3, 100.0)  # how far a variance may be adapted: part of the error is too slow to show
 FIRST_SAY = 0.07  # a new curve's say against the count, as odds
@@ -63,7 +65,7 @@ DETAIL_SPAN = 0.04
 KNEE_DETAIL_SOC = 0.04  # the same for sloping curves, whose knees differ more
 ANOTHER_CELL_V = 0.03  # of a profile that was fitted to a cell of another size
 FOREIGN_CELL_V = 0.1  # of one whose resistance shows it to be another cell's
-CURVE_V_PER_K = 0.0005
+CURVE_V_PER_K = 0.0002
 
 # How its resistance may differ.
 FAST_RESISTANCE_SHARE = 1.0  # wide, since busbars and contacts count too

@@ -15,7 +15,8 @@ def test_shows_estimates_and_serves_them():
     with live.process(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
         with live.Subscriber(mqtt_port) as heard:
             heard.wait_for("bmsd/demo/availability", "online")
-            eventually(lambda: 0 < (heard.last_json("bmsd/demo/state").get("soc_percent") or 0) < 75)
+            # The wrong guess is 70 %, so only a lower SOC shows that the pack has been followed for a while.
+            eventually(lambda: 0 < (heard.last_json("bmsd/demo/state").get("soc_percent") or 0) < 62)
             eventually(lambda: heard.texts("homeassistant/device/bmsd_demo/config"))
         scrape = get(http_port, "/metrics")
         demo.send_signal(signal.SIGINT)

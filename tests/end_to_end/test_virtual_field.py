@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 
 from benchmarks import field
-from bmsd.simulators.schedules import daily_cycles
+from bmsd.simulators.faults import Faults
+from bmsd.simulators.schedules import daily_cycles, hold, move_to
 from tests.helpers.virtual import fitted_profile
 
 
@@ -41,6 +42,17 @@ def test_a_load_inside_the_dead_band_is_followed_and_reported(fitted, chemistry,
     assert figures["worst"] <= limit
     assert figures["soh moved"] < 0.2
     assert figures["alert on day"] < 7
+
+
+def test_a_hidden_load_is_followed_after_weeks_in_which_the_sensor_was_right(fitted):
+    scenario = replace(field.PACK, current_offset_c=0, faults=Faults(dead_band_a=0.5))
+    rig = field.Rig(scenario, fitted("lfp"))
+    for _ in range(16):
+        rig.learn()
+    rig.run(move_to(rig.pack, 0.9, 0.2, 120), hold(rig.pack, 0, 4 * 3600, 600))
+    figures = rig.run(hold(rig.pack, -0.4, 14 * field.DAY_S, 900)).errors()
+    assert holds(figures, 3), figures
+    assert figures["worst"] <= 11
 
 
 def test_a_load_step_makes_no_jump(fitted):

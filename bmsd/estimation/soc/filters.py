@@ -164,6 +164,7 @@ class SocFilter(Stored, ABC):
         """Weigh in the voltages. Returns the cells that started again, as these kept contradicting them."""
         tracked = readings.usable & ~self.lost
         span_s = clamp(self._unread_s, 1e-3, TRANSIENT_S)
+        unread_soc = readings.rate_c * self._unread_s / SECONDS_PER_HOUR
         self._unread_s[readings.usable] = 0
         observation, secant, projection = self._project(readings)
         innovation_v = (readings.voltage_v - projection.mean) * tracked
@@ -177,6 +178,8 @@ class SocFilter(Stored, ABC):
 
         # The model errs alike for about a minute, so that is one reading, whatever the sample rate.
         nominal = np.maximum((own_variance + secant.bend_v**2) * (TRANSIENT_S / span_s), noises.SENSOR_V**2)
+        # Some loggers give the voltage at the end of a long step, and not its mean.
+        nominal += (noises.TIMING_STEPS * unread_soc * secant.slope_v) ** 2
         weighed = tracked & ~self._above_the_curve(misfit_v)
         noise_variance = self._adapt(weighed, span_s, nominal, projection, innovation_v)
         self._update(weighed, projection, innovation_v, noise_variance)

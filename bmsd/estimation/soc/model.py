@@ -11,7 +11,7 @@ import numpy as np
 
 from bmsd.arrays import Floats, Mask, clamp
 from bmsd.cell import tables
-from bmsd.cell.equations import SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
+from bmsd.cell.equations import SECONDS_PER_DAY, SECONDS_PER_HOUR, relax, shift_hysteresis, transfer_shape
 from bmsd.cell.profile import Profile
 from bmsd.estimation import noises
 from bmsd.estimation.kalman import Transition, diagonal
@@ -124,9 +124,7 @@ class CellModel(Stored):
         """(states, 3): how fast the evidence on each ages with time, charge moved and net charge."""
         by_time, by_moved, by_net = rates = np.zeros((3, self.size))
         by_time[BRANCH_ERRORS] = 1 / self.time_constants_s
-        by_time[SENSOR_OFFSET] = (
-            (noises.OFFSET_WALK_PER_HOUR_C / noises.ROGUE_OFFSET_C) ** 2 / 2 / SECONDS_PER_HOUR
-        )
+        by_time[SENSOR_OFFSET] = 1 / (noises.LEAK_DAYS * SECONDS_PER_DAY)
         by_moved[[SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]] = by_moved[SHAPES] = 1 / LASTING_CHARGE
         # Errors of the model age with charge, not time: a long rest is no new evidence.
         by_net[MODEL_ERRORS] = 1 / noises.LOAD_ERROR_SPAN, 1 / RECENT_CHARGE
