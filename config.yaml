@@ -1,6 +1,6 @@
 # The Home Assistant app. It stands at the root, as the Supervisor builds an app from its own folder alone.
 name: bmsd
-version: "0.3.0"
+version: "0.3.1"
 slug: bmsd
 description: State of charge and health, with an error bar, for a battery that is already on MQTT
 arch:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 __all__ = ["Gauge", "PackState"]
 
 if TYPE_CHECKING:

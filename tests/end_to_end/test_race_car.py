@@ -67,10 +67,10 @@ def test_a_stuck_current_is_named_and_moves_no_soc(tmp_path):
 
 def wait_for_a_steps_start(adapter, heard):
     """Replay's steps start with the capture. Steps that cut it elsewhere use other readings, which alone
-    moves a cell's SOC by up to 0.006; a busy machine, which stamps frames late, adds nearly as much."""
+    moves a cell's SOC by up to 0.01."""
     eventually(lambda: b"O" in adapter.commands() and len(heard.texts("bmsd/car/state")) > 3)
     stepped_s = datetime.fromisoformat(heard.last_json("bmsd/car/state")["time"]).timestamp()
-    time.sleep((stepped_s - 0.1 - time.time()) % 1)  # a little early, as the state was a little late
+    time.sleep((stepped_s - time.time()) % 1)
 
 
 def test_live_on_a_bus_agrees_with_replay(tmp_path):
