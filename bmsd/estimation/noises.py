@@ -11,6 +11,7 @@ STRING_WALK_PER_CHARGE = 0.02  # strings in parallel do not share the current ev
 BALANCER_WALK_PER_HOUR = 0.005  # while a cell's balancer is on
 SELF_DISCHARGE_C = 0.0001
 GOOD_OFFSET_C = 0.001  # of a good current sensor, and what its dead band may hide
+USUAL_OFFSET_C = 0.007  # what a capacity is estimated with; its error bar allows for the next
 ROGUE_OFFSET_C = 0.01  # of a bad one
 SENSOR_GAIN = 0.02
 OFFSET_WALK_PER_HOUR_C = 0.00004

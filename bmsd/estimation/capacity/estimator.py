@@ -10,7 +10,7 @@ from bmsd.cell.profile import Profile
 from bmsd.estimation import noises
 from bmsd.estimation.capacity.regression import Regression
 from bmsd.estimation.capacity.voltage import SOC, profile_voltage
-from bmsd.estimation.capacity.window import LOOK_CHARGE, Operation, Window
+from bmsd.estimation.capacity.window import Operation, Window
 from bmsd.estimation.soc.model import CellModel, Readings
 from bmsd.estimation.stored import Parts, Stored, stored_as
 from bmsd.estimation.thresholds import (
@@ -19,14 +19,15 @@ from bmsd.estimation.thresholds import (
     NEARLY_EMPTY_SOC,
     NEARLY_FULL_DEPTH,
     REST_RATE_C,
-    WINDOW_CHARGE,
     WINDOW_S,
 )
 
 GATE_WINDOWS = 5
 GATE_TOLERANCE = 0.01
 
-_LOOK_FALL_V = 0.08  # how often to look, once in the knee
+_LEAST_CHARGE = 0.02  # of a window
+_REST_WEIGHT = 4.0  # beside a window under load
+_LOOK_CHARGE, _LOOK_FALL_V = 0.005, 0.08  # how often to look for the knee, and how often once in it
 _LONGEST_BRIDGED_GAP_S = 5.0
 
 
@@ -83,10 +84,10 @@ class CapacityEstimator(Stored):
                 settled, full = readings.usable, True
         any_settled = np.count_nonzero(settled)
         falling = self._in_knee and window.fall_v() > _LOOK_FALL_V
-        if not (any_settled or falling) and abs(window.charge - self._looked_at) < LOOK_CHARGE:
+        if not (any_settled or falling) and abs(window.charge - self._looked_at) < _LOOK_CHARGE:
             return False
         self._looked_at = window.charge
-        due = window.elapsed_s >= WINDOW_S and abs(window.charge) >= WINDOW_CHARGE
+        due = window.elapsed_s >= WINDOW_S and abs(window.charge) >= _LEAST_CHARGE
         if not (due or any_settled or rate_c < -REST_RATE_C):
             return False
         operation = window.operation(readings.temperature_c)
@@ -113,9 +114,9 @@ class CapacityEstimator(Stored):
         soc, lost, unheard = regression.mean[:, SOC], regression.lost, np.abs(regression.unused_charge)
         # At either end, a rest can only blur what the knee or the charger has just said.
         at_an_end = (soc < NEARLY_EMPTY_SOC) | (soc > 1 - NEARLY_FULL_DEPTH)
-        cells = full | knee | (rested & ~(at_an_end & (unheard < WINDOW_CHARGE) & ~lost))
+        cells = full | knee | (rested & ~(at_an_end & (unheard < _LEAST_CHARGE) & ~lost))
         news = clamp(unheard, 1e-3, noises.ERROR_SPAN) / noises.ERROR_SPAN * regression.window_weight
-        weight = np.where(cells, regression.rest_weight, news)
+        weight = np.where(cells, _REST_WEIGHT * regression.plateau_weight, news)
         noise_factor = np.where(full | knee | lost, 1.0, 1 / weight)
         regression.update(cells | due, operation, noise_factor, knee, full)
         self._publish(cells | (due & (moved > noises.ROGUE_OFFSET_C * hours)), knee | full)

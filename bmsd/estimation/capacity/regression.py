@@ -72,11 +72,11 @@ class Regression(Stored):
     def __init__(self, profile: Profile, cell_tables: CellTables, cells: int) -> None:
         self._tables, self._loses_top = cell_tables, cell_tables.is_flat
         self._steady_variance = np.ones(SIZE)
-        own_std = [noises.POLARISATION_SHARE, 0.0, noises.LOCAL_RESISTANCE_SHARE]
+        own_std = noises.LOCAL_RESISTANCE_SHARE * np.array([1.0, 0.0, 0.5])
         self._steady_variance[RESISTANCES] = np.square(own_std) + profile.resistance_std**2
-        self._steady_variance[HYSTERESIS] = noises.POLARISATION_SHARE**2
+        self._steady_variance[HYSTERESIS] = noises.LOCAL_RESISTANCE_SHARE**2
         self._steady_variance[DISTORTIONS] = 0
-        self._steady_variance[_LASTING] = noises.CAPACITY_UNKNOWN**2, noises.ROGUE_OFFSET_C**2
+        self._steady_variance[_LASTING] = noises.CAPACITY_UNKNOWN**2, noises.USUAL_OFFSET_C**2
         self.mean = np.zeros((cells, SIZE))
         self.mean[:, [SOC, SOC_PER_CHARGE]] = 0.5, 1.0
         prior = np.diag(self._usual_variance(np.array([noises.CAPACITY_UNKNOWN]))[0])
@@ -93,12 +93,12 @@ class Regression(Stored):
         """1 when the count has just joined those two ends. It fades as charge moves."""
 
     @property
-    def rest_weight(self) -> Floats:
+    def plateau_weight(self) -> Floats:
         return np.where(self._loses_top & (self.mean[:, SOC] > SHOULDER_SOC), _ON_A_PLATEAU, 1.0)
 
     @property
     def window_weight(self) -> Floats:
-        return np.minimum(self._spanless, self.rest_weight)
+        return np.minimum(self._spanless, self.plateau_weight)
 
     @property
     def _spanless(self) -> Floats:
@@ -191,7 +191,7 @@ class Regression(Stored):
         lasting_variance = np.vecdot(
             expected.weights[likeliest][:, CURVE_ERRORS] ** 2, self._usual_variance(fade)[:, CURVE_ERRORS]
         )
-        lasting_std = np.sqrt(lasting_variance + noises.ERROR_V**2) / np.maximum(
+        lasting_std = np.sqrt(lasting_variance + noises.SENSOR_V**2) / np.maximum(
             expected.slope_v[likeliest], LEAST_SLOPE_V
         )
         soc = clamp(mean[:, SOC], 0.0, 1.0)
@@ -211,7 +211,8 @@ class Regression(Stored):
         fitted_variance = self.covariance[:, SOC_PER_CHARGE, SOC_PER_CHARGE] * ratio**2
         variance = np.maximum(fitted_variance, systematic_variance) * ratio**2
         # This much of the sensor's true offset is still in the estimate.
-        variance += (self.covariance[:, SOC_PER_CHARGE, OFFSET] / noises.ROGUE_OFFSET_C * ratio**2) ** 2
+        per_offset = self.covariance[:, SOC_PER_CHARGE, OFFSET] / noises.USUAL_OFFSET_C**2 * ratio**2
+        variance += (noises.ROGUE_OFFSET_C * per_offset) ** 2
         curve_variance = (noises.CAPACITY_PER_UNSEEN_SOC * (1 - ratio)) ** 2
         variance += noises.ERROR_SOC**2 + curve_variance * self._spanless
         return ratio, np.minimum(np.sqrt(variance), noises.CAPACITY_UNKNOWN)
@@ -230,7 +231,7 @@ class Regression(Stored):
 
     def _note_zone(self, cells: Mask, soc: Floats, soc_std: Floats) -> None:
         place = np.flatnonzero(cells), np.searchsorted(_ZONE_EDGES, soc)
-        precision = 1 / (soc_std**2 + noises.ERROR_SOC**2)
+        precision = 1 / (soc_std**2 + (noises.ERROR_SOC / 2) ** 2)
         better = precision > self._zone_precision[place]
         self._zone_precision[place] = np.where(better, precision, self._zone_precision[place])
         self._zone_soc[place] = np.where(better, soc, self._zone_soc[place])

@@ -23,6 +23,7 @@ CURVE_ERRORS = slice(SHAPES.start, DISTORTIONS.stop)
 SIZE = DISTORTIONS.stop
 
 _KNEE_BEND = 5.0  # the root by which the resistances' last rise is crowded toward empty
+_PAST_FULL_SLOPE_V = 10.0  # gentler than past empty, as a charger may hold a cell well above its curve
 _LOST_TOP_FADES_SOC = 0.8  # from where that shift dies away, since the knee at full stays at full
 
 
@@ -101,6 +102,6 @@ def expect(
         + slope_v**2 * soc_variance
     )
     history_variance = UNIFORM_VARIANCE * np.vecdot(resistances, operation.unknown_history) ** 2
-    beyond_v = KNEE_SLOPE_V * (soc - inside)
+    beyond_v = np.where(soc > 1, _PAST_FULL_SLOPE_V, KNEE_SLOPE_V) * (soc - inside)
     profile_v = _rest_v(values, operation) + polarisation_v + beyond_v
     return Expectation(profile_v, weights, noise_variance, history_variance, slope_v)

@@ -11,8 +11,7 @@ from bmsd.estimation.soc.model import CellModel, Readings
 from bmsd.estimation.stored import Stored, stored_as
 from bmsd.estimation.thresholds import TRANSIENT_S
 
-LOOK_CHARGE = 0.004
-"""The knee is looked for this often, so the readings are smoothed over no more."""
+_SMOOTHING_CHARGE = 0.004
 
 
 class Operation(NamedTuple):
@@ -51,7 +50,7 @@ class Window(Stored):
         self._unbroken_s += duration_s
         self.charge += charge
         self.moved += abs(charge)
-        self._age += abs(charge) / LOOK_CHARGE + duration_s / TRANSIENT_S
+        self._age += abs(charge) / _SMOOTHING_CHARGE + duration_s / TRANSIENT_S
         now = np.empty_like(self._smoothed)
         now[:, 0], now[:, 1], now[:, 2] = self.charge, readings.voltage_v, readings.rate_c
         now[:, 3], now[:, 4:] = transfer_shape(readings.rate_c), self._model.lagged_c
