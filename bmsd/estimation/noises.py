@@ -41,6 +41,7 @@ ERROR_PER_HYSTERESIS = 0.2
 MOMENTARY_ERROR_PER_POLARISATION = 0.15  # in a single reading
 ERROR_AT_FREEZING_V = 0.014  # of a built-in profile; it grows with the square of the cold
 ERROR_SPAN = 0.06
+OCV_ERROR_SPAN = 1.0  # of a fitted curve
 LOAD_ERROR_PER_RESIDUAL = 0.5  # the part of a fit's residual that outlasts a reading
 LOAD_ERROR_SPAN = 0.005
 FULL_RESIDUAL_C = 0.4  # the load at which all of that residual shows

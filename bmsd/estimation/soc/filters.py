@@ -83,7 +83,7 @@ class SocFilter(Stored, ABC):
         self._blind_s = self._quiet_s = 0.0
         self._unread_s, self._misfit_sigmas = np.zeros((2, cells))
         self._low, self._high = np.full((2, self.model.size), [[-np.inf], [np.inf]])
-        self._low[SOC], self._high[SOC] = -noises.DETAIL_SOC, 1.0
+        self._low[SOC], self._high[SOC] = -noises.DETAIL_SOC, 1 + noises.ERROR_SOC
         self._low[SOC_PER_CHARGE], self._high[SOC_PER_CHARGE] = SOC_PER_CHARGE_RANGE
         self._low[[FAST_SCALE, SLOW_SCALE]], self._high[[FAST_SCALE, SLOW_SCALE]] = 0.1, 30.0
         self._low[SHAPES], self._high[SHAPES] = -UNLIKELY_SIGMAS, UNLIKELY_SIGMAS
@@ -246,7 +246,7 @@ class SocFilter(Stored, ABC):
 
     def _secant_width(self) -> Floats:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
-        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], SECANT_SOC**2))
+        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], (2 * SECANT_SOC) ** 2))
 
     def _linearised(self, observation: Observation, secant: Secant) -> tuple[Floats, Floats, Floats]:
         """The covariance, the predicted voltage and the Jacobian."""

@@ -19,7 +19,6 @@ from bmsd.estimation.stored import Stored, stored_as
 from bmsd.estimation.thresholds import (
     LASTING_CHARGE,
     LOOK_S,
-    RECENT_CHARGE,
     REST_RATE_C,
     SHOULDER_SOC,
     WINDOW_S,
@@ -127,7 +126,7 @@ class CellModel(Stored):
         by_time[SENSOR_OFFSET] = 1 / (noises.LEAK_DAYS * SECONDS_PER_DAY)
         by_moved[[SOC_PER_CHARGE, FAST_SCALE, SLOW_SCALE]] = by_moved[SHAPES] = 1 / LASTING_CHARGE
         # Errors of the model age with charge, not time: a long rest is no new evidence.
-        by_net[MODEL_ERRORS] = 1 / noises.LOAD_ERROR_SPAN, 1 / RECENT_CHARGE
+        by_net[MODEL_ERRORS] = 1 / noises.LOAD_ERROR_SPAN, 1 / noises.OCV_ERROR_SPAN
         return rates.T
 
     def set_capacity(self, cells: Mask, soc_per_charge: Floats, std: Floats) -> None:
