@@ -48,6 +48,7 @@ from bmsd.estimation.thresholds import (
 )
 
 _EVIDENCE_ITERATIONS = 3
+_LEAST_WIDTH = 2 * SECANT_SOC
 
 
 class SocFilter(Stored, ABC):
@@ -180,9 +181,9 @@ class SocFilter(Stored, ABC):
         nominal = np.maximum((own_variance + secant.bend_v**2) * (TRANSIENT_S / span_s), noises.SENSOR_V**2)
         # Some loggers give the voltage at the end of a long step, and not its mean.
         nominal += (noises.TIMING_STEPS * unread_soc * secant.slope_v) ** 2
-        weighed = tracked & ~self._above_the_curve(misfit_v)
-        noise_variance = self._adapt(weighed, span_s, nominal, projection, innovation_v)
-        self._update(weighed, projection, innovation_v, noise_variance)
+        innovation_v = self._up_to_full(innovation_v, secant)
+        noise_variance = self._adapt(tracked, span_s, nominal, projection, innovation_v)
+        self._update(tracked, projection, innovation_v, noise_variance)
         self.model.note_resistance(self.mean, self.covariance)
 
         starting = (readings.usable & self.lost) | contradicted
@@ -210,9 +211,8 @@ class SocFilter(Stored, ABC):
         refuted[cells] = disagreement > OUTLIER_SIGMAS**2 * explained
 
         _, secant, projection = self._project(readings)
-        innovation_v = readings.voltage_v - projection.mean
-        weighed = cells & ~self._above_the_curve(innovation_v)
-        self._update(weighed, projection, innovation_v, noise_v**2 + secant.bend_v**2)
+        innovation_v = self._up_to_full(readings.voltage_v - projection.mean, secant)
+        self._update(cells, projection, innovation_v, noise_v**2 + secant.bend_v**2)
         if refuted.any():
             self._start(readings, refuted, refuted)
         return refuted
@@ -239,14 +239,14 @@ class SocFilter(Stored, ABC):
         # What is left of the excess shows that no SOC nearby explains the voltage.
         return soc, (readings.usable & ~self.lost) / (variance_v / slope_v**2 + excess**2)
 
-    def _above_the_curve(self, excess_v: Floats) -> Mask:
-        """A full cell's surplus voltage has nowhere to go, and would be learned as the sensor's offset."""
-        above: Mask = (self.mean[:, SOC] >= 1) & (excess_v > 0)
-        return above
+    def _up_to_full(self, innovation_v: Floats, secant: Secant) -> Floats:
+        """A voltage above the curve's top says only "full". Its surplus would be learned as an offset."""
+        room = np.maximum(1 - self.mean[:, SOC], 0)
+        return np.where(room < _LEAST_WIDTH, np.minimum(innovation_v, secant.slope_v * room), innovation_v)
 
     def _secant_width(self) -> Floats:
         """The secant spans the SOC's own doubt: a tangent would trust every wiggle of the table."""
-        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], (2 * SECANT_SOC) ** 2))
+        return np.sqrt(np.maximum(self.covariance[:, SOC, SOC], _LEAST_WIDTH**2))
 
     def _linearised(self, observation: Observation, secant: Secant) -> tuple[Floats, Floats, Floats]:
         """The covariance, the predicted voltage and the Jacobian."""
