@@ -53,6 +53,7 @@ def test_a_hidden_load_is_followed_after_weeks_in_which_the_sensor_was_right(fit
     figures = rig.run(hold(rig.pack, -0.4, 14 * field.DAY_S, 900)).errors()
     assert holds(figures, 3), figures
     assert figures["worst"] <= 11
+    assert figures["covered"] >= 0.97
 
 
 def test_a_load_step_makes_no_jump(fitted):
